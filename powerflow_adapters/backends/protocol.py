@@ -1,0 +1,144 @@
+"""What a power-flow engine must offer, and what it may offer besides.
+
+A *node* is a place whose voltage can be monitored. A *bus* is a place where power can be
+injected: "712" spreads it evenly over the bus's phases, "712.1" puts it on one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class FeederError(ValueError):
+    """A feeder cannot be read or solved. The message names the cause and the remedy."""
+
+
+@dataclass(frozen=True)
+class Injections:
+    """A batch of operating points, one for each draw.
+
+    Attributes:
+        buses: Where constant power is injected. A bus may appear more than once.
+        power_kva: kW + j·kvar into the feeder, of shape (draws, buses).
+        load_scale: The factor on every load's P and Q, of shape (draws,).
+    """
+
+    buses: tuple[str, ...]
+    power_kva: NDArray[np.complex128]
+    load_scale: NDArray[np.float64]
+
+
+@runtime_checkable
+class Backend(Protocol):
+    """A feeder in a power-flow engine. These two members are enough for every method."""
+
+    @property
+    def nodes(self) -> Sequence[str]:
+        """The nodes' names: "bus", or "bus.phase" where phases differ."""
+
+    def voltages(self, injections: Injections) -> NDArray[np.float64]:
+        """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """Voltage magnitudes at one operating point, with their derivatives there.
+
+    Attributes:
+        v_pu: Of shape (nodes,).
+        per_kw: Of shape (nodes, buses).
+        per_kvar: Of shape (nodes, buses).
+        per_load_scale: Of shape (nodes,).
+    """
+
+    v_pu: NDArray[np.float64]
+    per_kw: NDArray[np.float64]
+    per_kvar: NDArray[np.float64]
+    per_load_scale: NDArray[np.float64]
+
+
+@runtime_checkable
+class HasSensitivities(Protocol):
+    """Exact derivatives. Without them, batched differences are used."""
+
+    def sensitivities(self, point: Injections) -> Sensitivities:
+        """Linearise at a batch of one draw. With no load and no power, this is the paper's."""
+
+
+@runtime_checkable
+class HasControls(Protocol):
+    """Regulators and capacitors. They hold their positions in every other call."""
+
+    def positions(self) -> dict[str, float]:
+        """Each control's present position, by name. Right after loading, the file's."""
+
+    def set_positions(self, positions: Mapping[str, float]) -> None:
+        """Move the controls to these positions."""
+
+    def settle(self, point: Injections) -> bool:
+        """Let the controls act from where they stand; False if they never come to rest."""
+
+
+@runtime_checkable
+class HasSubstation(Protocol):
+    """The power drawn from the source. Without it, losses are taken as constant."""
+
+    def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
+        """Real power into the feeder, of shape (draws,)."""
+
+
+@dataclass(frozen=True)
+class Generator:
+    """PV that the model already holds."""
+
+    name: str
+    bus: str
+    kw: float
+    kva: float | None = None
+
+
+@runtime_checkable
+class HasGenerators(Protocol):
+    """Existing PV, which can serve as a study's sites."""
+
+    def generators(self) -> Sequence[Generator]:
+        """The PV in the model that is in service."""
+
+    def without_generators(self) -> Backend:
+        """The same feeder with that PV switched off, so that it is not counted twice."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known of a feeder besides its physics.
+
+    Attributes:
+        bus_of_node: The bus of each of `Backend.nodes`.
+        source_buses: Buses whose voltage is given. They are not monitored by default.
+        aliases: Other names of buses, such as a name for an index.
+        branches: Pairs of buses that a line, switch or transformer joins.
+        coordinates: (x, y) of those buses that the model places.
+        load_kva: Nominal kW + j·kvar of the loads at each bus.
+        engine: The engine's name and version.
+        notes: What the user should know of how the model was read.
+    """
+
+    bus_of_node: Sequence[str]
+    source_buses: Sequence[str] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    branches: Sequence[tuple[str, str]] = ()
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    load_kva: Mapping[str, complex] = field(default_factory=dict)
+    engine: str = ""
+    notes: Sequence[str] = ()
+
+
+@runtime_checkable
+class HasLayout(Protocol):
+    """Names, topology and loads, for checks of input, `inspect` and the report."""
+
+    def layout(self) -> Layout:
+        """Describe the feeder."""

@@ -1,0 +1,23 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party feeders and profiles, which may not ship with the project."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data" / "feeders").is_dir():
+        pytest.skip("needs the third-party feeders and profiles in ../shared/data")
+    return folder
