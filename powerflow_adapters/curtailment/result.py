@@ -1,0 +1,88 @@
+"""What comes out of a step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import nan
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(slots=True, kw_only=True, eq=False)
+class StepResult:
+    """One method's set-points for one step. A figure that was not computed is NaN.
+
+    Treat it as read-only: methods that agree may share one result, and results share arrays.
+
+    Attributes:
+        status: "optimal"; "user_limit" (safe, but the solve stopped early); "infeasible" (this
+            method finds no set-points, though safe ones exist); "unsafe" (not even the least
+            risky set-points keep ε); or "diverged" (the power flow has no solution, even with
+            all PV off). "infeasible" and "unsafe" come with the least risky set-points, and
+            "diverged" with full curtailment.
+        alpha: The share curtailed at each site.
+        kvar: The reactive power that each site injects.
+        cost: The cost of these set-points.
+        curtailed_kwh: The expected energy that they give up.
+        risk: The probability that any limit is broken, in the linear model.
+        risk_low: The lower end of its 99 % interval.
+        risk_high: The upper end.
+        v_low: The lowest monitored voltage at the expected power, in the linear model.
+        v_high: The highest.
+        guaranteed: Whether the method holds the joint risk to ε, in its own model.
+        ac_risk: The share of sampled nonlinear power flows that broke a limit or diverged.
+        ac_risk_low: The lower end of its 99 % interval.
+        ac_risk_high: The upper end.
+        ac_samples: How many power flows were sampled.
+        diverged: How many of them diverged.
+        violated_share: The mean share of monitored nodes outside their limits in them.
+        held_risk: For `joint-ac`, its own estimate of the risk under the nonlinear power flow.
+        held_risk_high: The upper end of that estimate's 99 % interval, which it holds to ε.
+        p_all: For `improved-boole`, the estimated probability that every row fails at once.
+        quantile: For methods that treat all rows alike, the deviations that each keeps clear.
+        nodes: The nodes that bind or, without safe set-points, those to blame; riskiest first.
+        positions: Of regulators and capacitors. The set-points are safe only with these.
+        warnings: What the user should know of this result, one sentence each.
+    """
+
+    status: str
+    alpha: NDArray[np.float64]
+    kvar: NDArray[np.float64]
+    cost: float
+    curtailed_kwh: float
+    risk: float
+    risk_low: float
+    risk_high: float
+    v_low: float
+    v_high: float
+    guaranteed: bool = False
+    ac_risk: float = nan
+    ac_risk_low: float = nan
+    ac_risk_high: float = nan
+    ac_samples: int = 0
+    diverged: int = 0
+    violated_share: float = nan
+    held_risk: float = nan
+    held_risk_high: float = nan
+    p_all: float = nan
+    quantile: float = nan
+    nodes: tuple[str, ...] = ()
+    positions: Mapping[str, float] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """What the nonlinear power flow made of given errors; each array has one entry a draw.
+
+    Attributes:
+        violated: Whether a limit was broken, or the power flow diverged.
+        diverged: Whether it diverged.
+        v_low: The lowest monitored voltage; NaN where it diverged.
+        v_high: The highest.
+    """
+
+    violated: NDArray[np.bool_]
+    diverged: NDArray[np.bool_]
+    v_low: NDArray[np.float64]
+    v_high: NDArray[np.float64]

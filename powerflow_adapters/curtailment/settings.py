@@ -1,0 +1,174 @@
+"""What a step is solved for: sites, limits, costs and the forecast."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class SettingsError(ValueError):
+    """Settings that cannot be used. `faults` lists them all, each as "argument: cause"."""
+
+    def __init__(self, faults: Sequence[str]) -> None:
+        super().__init__(list(faults))
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return self.faults[0]
+        return "\n  ".join([f"{len(self.faults)} problems", *self.faults])
+
+
+def is_number(value: object) -> bool:
+    """Whether this is a finite real number, which True and False are not."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _raise_all(faults: list[str]) -> None:
+    if faults:
+        raise SettingsError(faults)
+
+
+@dataclass(frozen=True)
+class Site:
+    """A PV system that can be curtailed.
+
+    Attributes:
+        name: What the results call it.
+        bus: "712" spreads its power evenly over the bus's phases, "712.1" puts it on one.
+        kw: Its rated power.
+        kva: The inverter's rating, which limits reactive power. By default, `kw`.
+    """
+
+    name: str
+    bus: str
+    kw: float
+    kva: float | None = None
+
+    def __post_init__(self) -> None:
+        faults = []
+        if not (is_number(self.kw) and self.kw > 0):
+            faults.append(f"kw: {self.kw!r} is not a positive number.")
+        if self.kva is not None and not (is_number(self.kva) and self.kva > 0):
+            faults.append(f"kva: {self.kva!r} is not a positive number.")
+        _raise_all(faults)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs:
+    """The weights of a step's cost. The terms add up, and the defaults are the paper's.
+
+    Attributes:
+        curtailment: On Σα², for each step whatever its length.
+        energy: On each kWh curtailed.
+        substation: On each kWh drawn from the source, losses included. Export earns it.
+        voltage: On Σ(v − 1)² over the monitored nodes, at the expected power, for each hour.
+        reactive: On Σ(kvar / kva)², for each step, where reactive power is used.
+        equal_shares: Curtail every site by the same share α.
+    """
+
+    curtailment: float = 0.10
+    energy: float = 0.0
+    substation: float = 0.0
+    voltage: float = 0.0
+    reactive: float = 0.001
+    equal_shares: bool = False
+
+    def __post_init__(self) -> None:
+        faults = [
+            f"{name}: {getattr(self, name)!r} is not a number of zero or more."
+            for name in ("curtailment", "energy", "substation", "voltage", "reactive")
+            if not (is_number(getattr(self, name)) and getattr(self, name) >= 0)
+        ]
+        if not faults and not (self.curtailment or self.energy or self.substation or self.voltage):
+            faults.append(
+                "curtailment: every weight is zero, so any safe set-points would do. "
+                "Give one of curtailment, energy, substation and voltage a positive weight."
+            )
+        if not isinstance(self.equal_shares, bool):
+            faults.append(f"equal_shares: {self.equal_shares!r} is not true or false.")
+        _raise_all(faults)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The limits to keep, and how the feeder is modelled.
+
+    Attributes:
+        eps: The highest allowed probability that any monitored node leaves its limits.
+        v_max: The upper voltage limit in pu.
+        v_min: The lower limit, if any.
+        monitor: Buses or nodes whose voltage counts. By default, all but the source bus.
+        controls: Whether regulators and capacitors "settle" at the set-points or stay "fixed".
+        linearize: At "no-load", as in the paper, or at the "design-point", the likeliest
+            errors that break a limit. `joint-ac` always uses the design point.
+        reactive: Let inverters inject or absorb reactive power within their rating.
+        costs: What is minimised.
+        boole_n: The n of the two Boole methods, if not the number of rows. A smaller one,
+            such as the paper's number of sites, voids their guarantee.
+    """
+
+    eps: float = 0.01
+    v_max: float = 1.05
+    v_min: float | None = None
+    monitor: Sequence[str] | None = None
+    controls: Literal["settle", "fixed"] = "settle"
+    linearize: Literal["no-load", "design-point"] = "design-point"
+    reactive: bool = False
+    costs: Costs = field(default_factory=Costs)
+    boole_n: int | None = None
+
+    def __post_init__(self) -> None:
+        faults = [*self._eps_faults(), *self._limit_faults()]
+        if self.monitor is not None and (isinstance(self.monitor, str) or not len(self.monitor)):
+            faults.append("monitor: give a list of buses, or leave it out to monitor them all.")
+        if self.controls not in ("settle", "fixed"):
+            faults.append(f'controls: {self.controls!r} is not "settle" or "fixed".')
+        if self.linearize not in ("no-load", "design-point"):
+            faults.append(f'linearize: {self.linearize!r} is not "no-load" or "design-point".')
+        if not isinstance(self.reactive, bool):
+            faults.append(f"reactive: {self.reactive!r} is not true or false.")
+        n = self.boole_n
+        if n is not None and not (is_number(n) and isinstance(n, Integral) and n >= 1):
+            faults.append(f"boole_n: {n!r} is not a whole number of 1 or more.")
+        _raise_all(faults)
+
+    def _eps_faults(self) -> list[str]:
+        eps = self.eps
+        if is_number(eps) and 1 <= eps < 50:
+            return [f"eps: {eps:g} is not a probability. For {eps:g} %, write {eps / 100:g}."]
+        if not (is_number(eps) and 0 < eps < 0.5):
+            return [f"eps: {eps!r} is not a risk above 0 and below 0.5. For 1 %, write 0.01."]
+        return []
+
+    def _limit_faults(self) -> list[str]:
+        limits = {"v_max": self.v_max} | ({} if self.v_min is None else {"v_min": self.v_min})
+        faults = [
+            f"{name}: {value!r} is not a voltage in per unit, such as 0.95 or 1.05."
+            for name, value in limits.items()
+            if not (is_number(value) and 0 < value <= 2)
+        ]
+        if not faults and self.v_min is not None and self.v_min >= self.v_max:
+            faults.append(f"v_min: {self.v_min:g} is not below v_max, {self.v_max:g}.")
+        return faults
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """The forecast for one time step.
+
+    Attributes:
+        forecast_kw: The power available at each site; none is negative.
+        load_scale: The factor on every load's P and Q.
+        hours: The step's length.
+        index: Its place in the study. Its random draws are seeded from this.
+    """
+
+    forecast_kw: NDArray[np.float64]
+    load_scale: float = 1.0
+    hours: float = 1.0
+    index: int = 0
