@@ -1,0 +1,1 @@
+"""Studies: a feeder, sites and profiles in; tables and a report out."""

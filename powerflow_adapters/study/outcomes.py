@@ -1,0 +1,119 @@
+"""A study's steps, and what the methods made of them, as plain arrays."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: The columns of steps.csv after `time` and `method`, in order; `StepResult` explains most.
+#: All numbers are held as floats. They are NaN, and texts empty, where they were not computed.
+STEP_COLUMNS: dict[str, type] = {
+    "status": str,
+    "cost": float,
+    "curtailed_kwh": float,
+    "risk": float,
+    "ac_risk": float,
+    "risk_low": float,
+    "risk_high": float,
+    "ac_risk_low": float,
+    "ac_risk_high": float,
+    "ac_samples": int,
+    "diverged": int,
+    "violated_share": float,
+    "held_risk": float,
+    "held_risk_high": float,
+    "guaranteed": int,
+    "p_all": float,
+    "quantile": float,
+    "v_low": float,
+    "v_high": float,
+    "backtest_draws": int,  # held-out errors that were replayed
+    "backtest_violations": int,  # how many of them broke a limit
+    "nodes": str,  # see `split_names`
+    "warnings": str,
+}
+
+#: Statuses of steps whose set-points do what their method promises.
+SOLVED = ("optimal", "user_limit")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The steps of a study.
+
+    Attributes:
+        labels: Local times in ISO form, with their UTC offset if it is known.
+        hours: Each step's length, of shape (steps,).
+        forecast_kw: Of shape (steps, sites).
+        load_scale: Of shape (steps,).
+    """
+
+    labels: tuple[str, ...]
+    hours: NDArray[np.float64]
+    forecast_kw: NDArray[np.float64]
+    load_scale: NDArray[np.float64]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, steps: slice) -> "Timeline":
+        return Timeline(
+            self.labels[steps], self.hours[steps], self.forecast_kw[steps], self.load_scale[steps]
+        )
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The answers of every method at a run of steps.
+
+    Attributes:
+        columns: Each of `STEP_COLUMNS`, of shape (steps, methods).
+        alpha: The curtailed share, of shape (steps, methods, sites).
+        kvar: Reactive power into the feeder, of the same shape.
+        positions: Of regulators and capacitors, of shape (steps, methods, controls).
+    """
+
+    columns: dict[str, NDArray[Any]]
+    alpha: NDArray[np.float64]
+    kvar: NDArray[np.float64]
+    positions: NDArray[np.float64]
+
+    @classmethod
+    def blank(cls, steps: int, methods: int, sites: int, controls: int) -> Self:
+        """Room for the answers."""
+        shape = (steps, methods)
+        columns = {
+            name: np.full(shape, "", dtype=object) if kind is str else np.full(shape, np.nan)
+            for name, kind in STEP_COLUMNS.items()
+        }
+        return cls(
+            columns,
+            alpha=np.zeros((*shape, sites)),
+            kvar=np.zeros((*shape, sites)),
+            positions=np.full((*shape, controls), np.nan),
+        )
+
+    def insert(self, start: int, part: "Outcomes") -> None:
+        """Copy in the answers for the steps from `start` on."""
+        steps = slice(start, start + len(part.alpha))
+        for name, values in part.columns.items():
+            self.columns[name][steps] = values
+        self.alpha[steps] = part.alpha
+        self.kvar[steps] = part.kvar
+        self.positions[steps] = part.positions
+
+
+def join_names(names: Iterable[str]) -> str:
+    """Put names in one cell: spaces between them, and quotes around those that hold a space."""
+    cell = io.StringIO()
+    csv.writer(cell, delimiter=" ").writerow(names)
+    return cell.getvalue().removesuffix("\r\n")
+
+
+def split_names(cell: str) -> list[str]:
+    """The names that `join_names` put in a cell."""
+    return next(csv.reader([cell], delimiter=" "))

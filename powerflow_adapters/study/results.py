@@ -1,0 +1,234 @@
+"""What a study found: totals for each method, and tables over time."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from powerflow_adapters.backends.protocol import Layout
+from powerflow_adapters.study.outcomes import SOLVED, Outcomes, Timeline, split_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The results of `Study.run`, or of an earlier run through `Results.load`.
+
+    The tables are pandas objects, built when first asked for. Their columns are those of the
+    output files.
+
+    Attributes:
+        settings: Every setting that was used, defaults included, under the study file's keys.
+        versions: Of Python, this package, the libraries behind the numbers, and the engine.
+        warnings: What the reader should know before relying on the numbers.
+        layout: The feeder's buses, branches and loads.
+    """
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    warnings: tuple[str, ...]
+    layout: Layout
+    _nodes: tuple[str, ...]
+    _controls: tuple[str, ...]
+    _timeline: Timeline
+    _outcomes: Outcomes
+
+    @staticmethod
+    def load(folder: str | os.PathLike[str]) -> Results:
+        """Read the results that a study left in a folder."""
+        from powerflow_adapters.study.storage import read_results
+
+        return read_results(Path(folder))
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+        """Write the outputs to a folder. Other results there move to its `earlier/`."""
+        from powerflow_adapters.study.folder import OutputFolder
+
+        with OutputFolder(Path(folder), report=report) as out:
+            out.publish(self)
+
+    def report(self) -> str:
+        """The report, as one HTML page that works offline."""
+        from powerflow_adapters.study.report import render
+
+        return render(self)
+
+    def __repr__(self) -> str:
+        methods = ", ".join(self.settings["methods"])
+        return f"<Results of {methods} at {len(self._timeline):,} steps>"
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Totals over all steps, unsafe ones included, with a row for each method."""
+        import pandas as pd
+
+        table = pd.DataFrame.from_dict(self._totals, orient="index")
+        return table.rename_axis("method")
+
+    @cached_property
+    def daily(self) -> pd.DataFrame:
+        """Cost by local calendar day, with a column for each method."""
+        import pandas as pd
+
+        days, costs = self._cost_by_day
+        index = pd.DatetimeIndex(days, name="day")
+        return pd.DataFrame(costs, index=index, columns=self.settings["methods"])
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """A row for each step and method."""
+        import pandas as pd
+
+        columns = {name: values.ravel() for name, values in self._outcomes.columns.items()}
+        return pd.DataFrame(self._keys(1) | columns)
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """A row for each step, method and site."""
+        import pandas as pd
+
+        sites, outcomes = self.settings["pv"], self._outcomes
+        forecast_kw = np.broadcast_to(self._timeline.forecast_kw[:, None], outcomes.alpha.shape)
+        columns = {
+            "pv": self._tiled([site["name"] for site in sites]),
+            "bus": self._tiled([site["bus"] for site in sites]),
+            "forecast_kw": forecast_kw.flatten(),
+            "alpha": outcomes.alpha.flatten(),
+            "kvar": outcomes.kvar.flatten(),
+        }
+        return pd.DataFrame(self._keys(len(sites)) | columns, copy=False)
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """A row for each step, method and control. Set-points are safe only with these."""
+        import pandas as pd
+
+        columns = {
+            "control": self._tiled(list(self._controls)),
+            "position": self._outcomes.positions.ravel(),
+        }
+        return pd.DataFrame(self._keys(len(self._controls)) | columns)
+
+    @cached_property
+    def profiles(self) -> pd.DataFrame:
+        """A row for each step: its `hours`, the sites' total `forecast_kw`, and the `load`."""
+        import pandas as pd
+
+        timeline = self._timeline
+        columns = {
+            "hours": timeline.hours,
+            "forecast_kw": timeline.forecast_kw.sum(axis=1),
+            "load": timeline.load_scale,
+        }
+        return pd.DataFrame({"time": self._times} | columns)
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """For each method, the nodes that bind or are to blame, and at how many `steps`."""
+        import pandas as pd
+
+        bus_of = dict(zip(self._nodes, self.layout.bus_of_node, strict=True))
+        rows = []
+        for method, cells in zip(
+            self.settings["methods"], self._outcomes.columns["nodes"].T, strict=True
+        ):
+            counts = Counter(node for cell in cells if cell for node in split_names(cell))
+            rows += [(method, node, bus_of[node], count) for node, count in counts.most_common()]
+        return pd.DataFrame(rows, columns=["method", "node", "bus", "steps"])
+
+    @cached_property
+    def _totals(self) -> dict[str, dict[str, float]]:
+        """`summary` without pandas, which takes longer to import than a small study to run."""
+        timeline, columns = self._timeline, self._outcomes.columns
+        available_kwh = float(timeline.hours @ timeline.forecast_kw.sum(axis=1))
+        totals = {
+            method: _totals_of(
+                {name: values[:, index] for name, values in columns.items()},
+                available_kwh,
+                self.settings["eps"],
+            )
+            for index, method in enumerate(self.settings["methods"])
+        }
+        boole_cost = totals["boole"]["cost"] if "boole" in totals else np.nan
+        for row in totals.values():
+            row["saving_vs_boole"] = _ratio(boole_cost - row["cost"], abs(boole_cost))
+        return totals
+
+    @cached_property
+    def _cost_by_day(self) -> tuple[list[str], NDArray[np.float64]]:
+        days, day = np.unique([label[:10] for label in self._timeline.labels], return_inverse=True)
+        costs = np.zeros((len(days), len(self.settings["methods"])))
+        np.add.at(costs, day, np.nan_to_num(self._outcomes.columns["cost"]))
+        return days.tolist(), costs
+
+    @cached_property
+    def _times(self) -> pd.DatetimeIndex:
+        """In the study's time zone; without one, at the first step's UTC offset if it has one."""
+        import pandas as pd
+
+        labels = self._timeline.labels
+        zone = pd.Timestamp(labels[0]).tz
+        if zone is None:
+            return pd.to_datetime(labels, format="ISO8601")
+        times = pd.to_datetime(labels, format="ISO8601", utc=True)
+        return times.tz_convert(self.settings.get("profiles", {}).get("timezone") or zone)
+
+    def _keys(self, rows_each: int) -> dict[str, Any]:
+        """The `time` and `method` of a table with so many rows for each step and method."""
+        methods = np.array(self.settings["methods"], dtype=object)
+        return {
+            "time": self._times.repeat(len(methods) * rows_each),
+            "method": np.tile(methods.repeat(rows_each), len(self._timeline)),
+        }
+
+    def _tiled(self, names: list[str]) -> NDArray[np.object_]:
+        repeats = len(self._timeline) * len(self.settings["methods"])
+        return np.tile(np.array(names, dtype=object), repeats)
+
+
+def _totals_of(
+    columns: dict[str, NDArray[Any]], available_kwh: float, eps: float
+) -> dict[str, float]:
+    """One method's row of the summary."""
+    status, risk, ac_risk = columns["status"], columns["risk"], columns["ac_risk"]
+    curtailed_kwh = float(np.nansum(columns["curtailed_kwh"]))
+    draws, violations = columns["backtest_draws"], columns["backtest_violations"]
+    checked = ~np.isnan(ac_risk)
+    # A step is left unchecked only when it is far from every limit, so it counts as no risk.
+    mean_ac_risk = float(np.nansum(ac_risk)) / len(status) if checked.any() else np.nan
+    return {
+        "cost": float(np.nansum(columns["cost"])),
+        "curtailed_kwh": curtailed_kwh,
+        "curtailed_share": _ratio(curtailed_kwh, available_kwh),
+        "max_risk": _largest(risk),
+        "mean_risk": _ratio(np.nansum(risk), np.count_nonzero(~np.isnan(risk))),
+        "max_ac_risk": _largest(ac_risk),
+        "mean_ac_risk": mean_ac_risk,
+        "max_backtest_risk": _largest(violations / draws),
+        "mean_backtest_risk": _ratio(np.nansum(violations), np.nansum(draws)),
+        "steps": len(status),
+        "curtailed_steps": int(np.sum(columns["curtailed_kwh"] > 0)),
+        "checked_steps": int(checked.sum()),
+        "steps_over_eps": int(np.sum(columns["risk_low"] > eps * (1 + 1e-4))),
+        "ac_steps_over_eps": int(np.sum(columns["ac_risk_low"] > eps)),
+        "guaranteed_steps": int(np.sum(columns["guaranteed"] == 1)),
+        "unsolved_steps": int(np.sum(~np.isin(status, SOLVED))),
+        "unsafe_steps": int(np.sum(status == "unsafe")),
+    }
+
+
+def _largest(values: NDArray[np.float64]) -> float:
+    return float(np.fmax.reduce(values))
+
+
+def _ratio(part: float, whole: float) -> float:
+    return float(part / whole) if whole else np.nan
