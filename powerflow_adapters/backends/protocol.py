@@ -30,6 +30,28 @@ class Injections:
     power_kva: NDArray[np.complex128]
     load_scale: NDArray[np.float64]
 
+    def __post_init__(self) -> None:
+        if isinstance(self.buses, str):
+            raise ValueError(f'buses must be a sequence of names. Write ("{self.buses}",).')
+        buses = tuple(map(str, self.buses))
+        power_kva = np.asarray(self.power_kva, dtype=np.complex128)
+        load_scale = np.asarray(self.load_scale, dtype=np.float64)
+        if power_kva.ndim != 2 or power_kva.shape[1] != len(buses):
+            raise ValueError(
+                f"power_kva has shape {power_kva.shape}, but needs (draws, {len(buses)}): "
+                "one column for each bus."
+            )
+        if load_scale.ndim == 0:
+            load_scale = np.full(len(power_kva), load_scale)
+        if load_scale.shape != (len(power_kva),):
+            raise ValueError(
+                f"load_scale has shape {load_scale.shape}, but needs ({len(power_kva)},): "
+                "one factor for each draw."
+            )
+        object.__setattr__(self, "buses", buses)
+        object.__setattr__(self, "power_kva", power_kva)
+        object.__setattr__(self, "load_scale", load_scale)
+
 
 @runtime_checkable
 class Backend(Protocol):
@@ -65,7 +87,11 @@ class HasSensitivities(Protocol):
     """Exact derivatives. Without them, batched differences are used."""
 
     def sensitivities(self, point: Injections) -> Sensitivities:
-        """Linearise at a batch of one draw. With no load and no power, this is the paper's."""
+        """Linearise at a batch of one draw. With no load and no power, this is the paper's.
+
+        Raises:
+            FeederError: If the power flow diverges at that point.
+        """
 
 
 @runtime_checkable
@@ -124,6 +150,10 @@ class Layout:
         load_kva: Nominal kW + j·kvar of the loads at each bus.
         engine: The engine's name and version.
         notes: What the user should know of how the model was read.
+        files: The absolute path of every file that was read.
+        unusable: For buses of the model that have no node, why not: "is out of service".
+            The keys are in lower case.
+        shared_names: The buses behind each name that several share. The keys are in lower case.
     """
 
     bus_of_node: Sequence[str]
@@ -134,6 +164,9 @@ class Layout:
     load_kva: Mapping[str, complex] = field(default_factory=dict)
     engine: str = ""
     notes: Sequence[str] = ()
+    files: Sequence[str] = ()
+    unusable: Mapping[str, str] = field(default_factory=dict)
+    shared_names: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 @runtime_checkable
