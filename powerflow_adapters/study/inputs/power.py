@@ -1,0 +1,183 @@
+"""Which column holds each site's power, and that power as a fraction of the site's rating."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .headings import key, remark
+from .numbers import Numbers, read_numbers
+from .options import Rated, SeriesOptions
+from .tables import Table
+from .text import InputError
+
+PV_NAMES = ("pv", "solar", "pv power", "pv output", "solar power", "ac power", "generation")
+# Inverters draw a little at night, and cloud edges lift output above the rating for a moment.
+NIGHT_DRAW = 0.05
+_MAX_OUTPUT = 1.5
+
+_KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A column of PV, and the rating of the system that it describes, if that is known."""
+
+    column: int
+    rating_kw: float | None
+
+
+def pv_headings(sites: Sequence[Rated], options: SeriesOptions) -> list[str]:
+    """The headings under which PV is looked for."""
+    shared = PV_NAMES if options.pv_column is None else [options.pv_column]
+    return [*shared, *options.site_columns.values(), *(site.name for site in sites)]
+
+
+def own_columns(table: Table, sites: Sequence[Rated], options: SeriesOptions) -> list[int | None]:
+    """Each site's own column, if it has one."""
+    names = {site.name for site in sites}
+    for name in options.site_columns.keys() - names:
+        raise InputError(f'site_columns: there is no site named "{name}".')
+    shared = None if options.pv_column is None else key(options.pv_column)
+    return [
+        table.require(options.site_columns[site.name], f'the column of site "{site.name}",')
+        if site.name in options.site_columns
+        else None
+        if key(site.name) == shared
+        else table.find(site.name, f"pv {site.name}", f"{site.name} pv")
+        for site in sites
+    ]
+
+
+def find_sources(
+    table: Table,
+    sites: Sequence[Rated],
+    options: SeriesOptions,
+    shared_names: Sequence[str] = PV_NAMES,
+) -> list[Source]:
+    """Each site's own column, or else the shared one."""
+    own = own_columns(table, sites, options)
+    if options.pv_column is not None:
+        shared: int | None = table.require(options.pv_column, "pv_column")
+    else:
+        shared = table.find(*shared_names) if None in own else None
+    return sources_of(table, sites, own, shared, options, "pv_column")
+
+
+def sources_of(
+    table: Table,
+    sites: Sequence[Rated],
+    own: Sequence[int | None],
+    shared: int | None,
+    options: SeriesOptions,
+    shared_option: str,
+) -> list[Source]:
+    """Pair each site's column with the rating that it refers to."""
+    sources = []
+    for site, column in zip(sites, own, strict=True):
+        if column is not None:
+            sources.append(Source(column, site.kw))
+        elif shared is not None:
+            sources.append(
+                Source(shared, options.pv_rating_kw or (site.kw if len(sites) == 1 else None))
+            )
+        else:
+            whose = f' of site "{site.name}"' if any(c is not None for c in own) else ""
+            raise InputError(
+                f'{table.name}: no column holds the PV{whose}. Name a column like the site or "pv", '
+                f"or give {shared_option}. {table.listing()}"
+            )
+    if shared is not None and 0 < own.count(None) < len(own):
+        followers = [site.name for site, column in zip(sites, own, strict=True) if column is None]
+        table.note(
+            f'sites without a column of their own follow "{table.header[shared]}": '
+            f"{', '.join(followers[:8])}{', ...' if len(followers) > 8 else ''}."
+        )
+    return sources
+
+
+def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, option: str) -> str:
+    """The unit that the user or the file gives a column."""
+    heading = table.header[column]
+    if named and numbers.unit and named != numbers.unit:
+        raise InputError(
+            f'{table.name}: column "{heading}" is in {numbers.unit}, but {option} is "{named}". '
+            "Correct one of them."
+        )
+    if (
+        not named
+        and not numbers.unit
+        and key(remark(heading)).startswith(("w/m", "kva", "mva", "gw"))
+    ):
+        raise InputError(
+            f'{table.name}: column "{heading}" is in {remark(heading)}, which is not a known '
+            f"unit. Convert it, or say with {option} how to read it."
+        )
+    return named or numbers.unit or "fraction"
+
+
+def kw_per_unit(unit: str, step_hours: float | None) -> float | None:
+    """The power that 1 in this unit stands for; None for a fraction or a percentage."""
+    if unit.endswith("Wh"):
+        if step_hours is None:
+            raise InputError(f"Energy in {unit} needs a column of times, which gives the step.")
+        return _KILO[unit[:-1]] / step_hours
+    return _KILO.get(unit)
+
+
+def read_fraction(
+    table: Table,
+    source: Source,
+    rows: NDArray[np.intp],
+    options: SeriesOptions,
+    step_hours: float | None,
+) -> tuple[NDArray[np.float64], str]:
+    """A column as a fraction of its rating, and the unit that it was in."""
+    numbers = read_numbers(table, source.column, rows)
+    unit = unit_of(table, source.column, numbers, options.pv_unit, "pv_unit")
+    kw = kw_per_unit(unit, step_hours)
+    heading = table.header[source.column]
+    if kw is None:
+        if options.pv_rating_kw is not None and not (options.pv_unit or numbers.unit):
+            raise InputError(
+                f'{table.name}: pv_rating_kw is given, but column "{heading}" has no unit. '
+                'Give pv_unit, such as "kW".'
+            )
+        return numbers.values / (100 if unit == "percent" else 1), unit
+    if source.rating_kw is None:
+        raise InputError(
+            f'{table.name}: column "{heading}" is in {unit} and serves several sites. Give '
+            "pv_rating_kw, the rating of the system that it describes: the sum of the sites' "
+            "ratings if it is their total."
+        )
+    # A site without a rating produces nothing, whatever its column says.
+    return numbers.values * kw / (source.rating_kw or np.inf), unit
+
+
+def read_pv(
+    table: Table,
+    source: Source,
+    rows: NDArray[np.intp],
+    options: SeriesOptions,
+    step_hours: float | None,
+) -> NDArray[np.float64]:
+    """PV output as a fraction of the rating, with small negative readings set to zero."""
+    fraction, unit = read_fraction(table, source, rows, options, step_hours)
+    for wrong, remedy in (
+        (fraction > _MAX_OUTPUT, f'It was read as "{unit}": check pv_unit and the rating.'),
+        (fraction < -NIGHT_DRAW, "Output must be positive, and a missing value an empty cell."),
+    ):
+        if wrong.any():
+            at = int(wrong.argmax())
+            raise table.fault(
+                rows[at],
+                f"{table.cells(source.column)[rows[at]].strip()} in column "
+                f'"{table.header[source.column]}" is {fraction[at]:.3g} times the rated power. '
+                + remedy,
+            )
+    if (fraction < 0).any():
+        table.note("small negative PV readings were set to zero.")
+    if unit != "fraction" and 0 < np.nanmax(fraction, initial=0) < 0.02:
+        table.note(f'PV read as "{unit}" never reaches 2% of the rating. Check the unit.')
+    return np.maximum(fraction, 0) + 0.0

@@ -1,0 +1,223 @@
+"""The rows of a table in the order of time: zones, the date range, duplicates and gaps."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .headings import remark
+from .options import SeriesOptions
+from .stamps import DAY_S, Stamps, read_stamps, zone_offset_s
+from .tables import Table
+from .text import InputError
+
+_STAMP_NAMES = ("timestamp", "datetime", "date/time", "date and time", "zeitstempel", "measured on")
+_CLOCK_NAMES = ("time", "time of day", "local time", "zeit", "uhrzeit", "heure", "hora")
+_DATE_NAMES = ("date", "datum", "fecha", "day")
+_OTHER_NAMES = (
+    "interval start",
+    "start time",
+    "start",
+    "period start",
+    "utc",
+    "utc timestamp",
+    "t",
+)
+_PART_NAMES = ("year", "month", "day", "hour", "minute")
+# Loggers stamp a reading a few seconds early or late.
+_JITTER = 0.05
+_CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europe/Berlin".'
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Rows in the order of time, with their clock times and offsets from UTC in seconds."""
+
+    rows: NDArray[np.intp]
+    clock_s: NDArray[np.int64]
+    offset_s: NDArray[np.int64] | None
+
+    def __getitem__(self, keep: NDArray[np.bool_] | NDArray[np.intp]) -> "Timeline":
+        offset_s = None if self.offset_s is None else self.offset_s[keep]
+        return Timeline(self.rows[keep], self.clock_s[keep], offset_s)
+
+    @property
+    def intervals_s(self) -> NDArray[np.int64]:
+        """The time that really passes from each row to the next."""
+        return np.diff(self.clock_s - (0 if self.offset_s is None else self.offset_s))
+
+    @property
+    def step_s(self) -> int:
+        """The usual interval. A single row counts as one hour."""
+        intervals = np.sort(self.intervals_s)
+        return int(intervals[(len(intervals) - 1) // 2]) if len(intervals) else 3600
+
+    def is_regular(self, step_s: int) -> NDArray[np.bool_]:
+        """Whether each row is followed by the next after one step."""
+        # On the clock, a day is a day even when it has 23 or 25 hours.
+        intervals = np.diff(self.clock_s) if step_s >= DAY_S - 3600 else self.intervals_s
+        return np.abs(intervals - step_s) <= _JITTER * step_s
+
+    def label(self, index: int) -> str:
+        """One row's time as text."""
+        one = self[np.array([index])]
+        return time_labels(one.clock_s.astype("datetime64[s]"), one.offset_s)[0]
+
+
+def time_labels(times: NDArray[np.datetime64], offset_s: NDArray[np.int64] | None) -> list[str]:
+    """Times like "2012-08-01 13:05", with seconds if any has them and offsets if known."""
+    has_seconds = (times.astype("datetime64[s]").astype(np.int64) % 60).any()
+    texts = np.datetime_as_string(times, unit="s" if has_seconds else "m").tolist()
+    if offset_s is None:
+        return [text.replace("T", " ") for text in texts]
+    offsets = offset_s.tolist()
+    suffix = {
+        s: f"{'-' if s < 0 else '+'}{abs(s) // 3600:02}:{abs(s) // 60 % 60:02}"
+        for s in set(offsets)
+    }
+    return [text.replace("T", " ") + suffix[s] for text, s in zip(texts, offsets, strict=True)]
+
+
+def time_headings(options: SeriesOptions) -> list[str]:
+    """The headings under which times are looked for."""
+    named = options.time_column
+    if named is None:
+        return [*_STAMP_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_OTHER_NAMES, *_PART_NAMES]
+    return [named] if isinstance(named, str) else list(named)
+
+
+def find_time_columns(table: Table, options: SeriesOptions) -> list[int]:
+    """The columns that together give the time; none if the table has no times."""
+    if options.time_column is not None:
+        return [table.require(name, "time_column") for name in time_headings(options)]
+    if (stamp := table.find(*_STAMP_NAMES)) is not None:
+        return [stamp]
+    parts = [table.find(name) for name in _PART_NAMES]
+    if None not in parts[:4]:
+        return [column for column in parts if column is not None]
+    day, clock = table.find(*_DATE_NAMES), table.find(*_CLOCK_NAMES)
+    if clock is not None:
+        is_whole = day is None or _looks_like_date(table, clock)
+        return [clock] if is_whole or day is None else [day, clock]
+    if (other := table.find(*_DATE_NAMES, *_OTHER_NAMES)) is not None:
+        return [other]
+    dated = [column for column in range(len(table.header)) if _looks_like_date(table, column)]
+    return dated if len(dated) == 1 else []
+
+
+def _looks_like_date(table: Table, column: int) -> bool:
+    content = table.columns[column]
+    pattern = r" *\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}"
+    return isinstance(content, str) and re.match(pattern, content) is not None
+
+
+def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> Timeline:
+    """Sort the rows within the date range by time, and refuse a time that occurs twice."""
+    stamps = read_stamps(table, _time_cells(table, columns), options)
+    if stamps.offset_s is None:
+        with suppress(ValueError):  # A heading such as "Time (UTC)" gives the offset.
+            zone = remark(table.header[columns[-1]])
+            if zone.lower().startswith(("utc", "gmt")):
+                offsets = np.full_like(stamps.clock_s, zone_offset_s(zone))
+                stamps = Stamps(stamps.clock_s, offsets)
+    if options.timezone is not None:
+        from .zones import in_zone
+
+        stamps = in_zone(table, stamps, options.timezone)
+    instants = stamps.clock_s - (0 if stamps.offset_s is None else stamps.offset_s)
+    timeline = Timeline(np.arange(len(instants)), stamps.clock_s, stamps.offset_s)
+    timeline = _within_range(table, timeline[np.argsort(instants, kind="stable")], options)
+
+    repeats = np.flatnonzero(timeline.intervals_s == 0)
+    if repeats.size:
+        at = int(repeats[0])
+        raise table.fault(
+            timeline.rows[at + 1],
+            f"{timeline.label(at)} is a duplicate of the time on {table.place(timeline.rows[at])}"
+            f"{_and_more(repeats.size)}. Keep one row for each time."
+            + _CLOCK_CHANGE_HINT
+            * _may_be_clock_change(timeline, at),
+        )
+    return timeline
+
+
+def refuse_gaps(table: Table, timeline: Timeline) -> None:
+    """Name the first place where the rows are not one step apart."""
+    step_s = timeline.step_s
+    uneven = np.flatnonzero(~timeline.is_regular(step_s))
+    if not uneven.size:
+        return
+    at = int(uneven[0])
+    interval_s = int(timeline.intervals_s[at])
+    is_an_hour_lost = interval_s - step_s == 3600 and _may_be_clock_change(timeline, at)
+    raise table.fault(
+        timeline.rows[at + 1],
+        f"{'a gap' if interval_s > step_s else 'an uneven step'}{_and_more(uneven.size)}: "
+        f"{timeline.label(at + 1)} comes {duration(interval_s)} after {timeline.label(at)} on "
+        f"{table.place(timeline.rows[at])}, but the usual step is {duration(step_s)}. Mend the "
+        'rows, or give gaps = "skip" to leave missing steps out, or gaps = "hold" to let each '
+        "row last until the next." + _CLOCK_CHANGE_HINT * is_an_hour_lost,
+    )
+
+
+def duration(seconds: int) -> str:
+    """A length of time in the largest unit that divides it."""
+    size, unit = next(u for u in ((3600, "h"), (60, "min"), (1, "s")) if seconds % u[0] == 0)
+    return f"{seconds // size} {unit}"
+
+
+def _and_more(count: int) -> str:
+    return f" (the first of {count:,})" if count > 1 else ""
+
+
+def _may_be_clock_change(timeline: Timeline, index: int) -> bool:
+    return timeline.offset_s is None and bool((timeline.clock_s[index] + 3600) % DAY_S <= 5 * 3600)
+
+
+def _time_cells(table: Table, columns: list[int]) -> list[str]:
+    cells = [table.cells(column) for column in columns]
+    if len(cells) == 1:
+        return cells[0]
+    if len(cells) == 2:
+        # A workbook's dates come with a midnight of their own.
+        pairs = zip(*cells, strict=True)
+        return [f"{day.removesuffix(' 00:00:00')} {clock}" for day, clock in pairs]
+    parts = ([cell.strip() for cell in row] + ["0"] * 2 for row in zip(*cells, strict=True))
+    return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
+
+
+def _within_range(table: Table, timeline: Timeline, options: SeriesOptions) -> Timeline:
+    keep = np.ones(len(timeline.rows), dtype=bool)
+    if options.start is not None:
+        keep &= _seconds_after(timeline, "start", options.start) >= 0
+    if options.end is not None:
+        keep &= _seconds_after(timeline, "end", options.end) <= 0
+    if not keep.any():
+        raise InputError(
+            f"{table.name}: no row lies between start and end. The times run from "
+            f"{timeline.label(0)} to {timeline.label(-1)}."
+        )
+    return timeline[keep]
+
+
+def _seconds_after(timeline: Timeline, option: str, limit: str | date) -> NDArray[np.int64]:
+    text = str(limit).strip()
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(
+            f'{option}: "{text}" is not a date. Write it like 2012-08-01 or 2012-08-01 13:05.'
+        ) from None
+    after = timeline.clock_s - np.datetime64(moment.replace(tzinfo=None), "s").astype(np.int64)
+    if (offset := moment.utcoffset()) is not None:
+        if timeline.offset_s is None:
+            raise InputError(
+                f"{option}: {text} has an offset from UTC, but the file's times have none. "
+                "Remove it, or give timezone."
+            )
+        after += int(offset.total_seconds()) - timeline.offset_s
+    is_whole_day = option == "end" and len(text) <= len("2012-08-01")
+    return after - (DAY_S - 1) * is_whole_day
