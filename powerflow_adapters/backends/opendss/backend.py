@@ -1,0 +1,236 @@
+"""The OpenDSS backend."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from powerflow_adapters.backends.differences import divergence, require_one_draw
+from powerflow_adapters.backends.opendss import elements, flow
+from powerflow_adapters.backends.opendss.circuit import Circuit
+from powerflow_adapters.backends.opendss.controls import Controls
+from powerflow_adapters.backends.opendss.flow import Network, Volts
+from powerflow_adapters.backends.opendss.jacobian import Jacobian
+from powerflow_adapters.backends.opendss.wiring import Sites, Wiring
+from powerflow_adapters.backends.protocol import (
+    FeederError,
+    Generator,
+    Injections,
+    Layout,
+    Sensitivities,
+)
+
+_MAX_CONTROL_MOVES = 100
+_SITES_AT_ONCE = 16
+
+
+class OpenDSSBackend:
+    """An unbalanced feeder in an OpenDSS engine of its own.
+
+    A .dss file is a script and runs as one, so load only files that you trust. Commands that
+    show, plot or export are skipped.
+
+    Args:
+        path: The feeder's master script.
+
+    Raises:
+        FeederError: If the script fails, a load is on an island, a voltage base is missing or
+            wrong, or the power flow diverges at the script's own load.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._load(Path(os.path.abspath(path)), with_generators=True)
+
+    def _load(self, path: Path, *, with_generators: bool) -> None:
+        if not path.is_file():
+            raise FeederError(f"{path} is not a file. Give the feeder's master .dss script.")
+        self._path, self._with_generators = path, with_generators
+        self.name = path.name
+        self._circuit = Circuit(path, with_generators=with_generators)
+        dss = self._circuit.dss
+        try:
+            self._controls = Controls(dss)
+            self._positions = self._controls.read()
+            self._network = Network(self._circuit)
+            self._controls.write(self._controls.neutral_taps())
+            self._wiring = Wiring(self._circuit, self._network.no_load_volts())
+            self._layout = elements.layout(self._circuit, self._wiring)
+            self._generators = tuple(elements.generators(self._circuit, self._wiring))
+            self._move_to(self._positions)
+        except dss.DSSException as error:
+            cause = " ".join(str(error.args[1]).split())
+            raise FeederError(f"{path}: OpenDSS cannot solve the circuit: {cause}") from None
+        # The script's own Solve may have left a control in mid-action.
+        self._controls_are_fresh = not self._circuit.controls_hunted
+        if self._solve(self._wiring.sites(()), np.zeros(0, complex), 1.0, self._start) is None:
+            raise FeederError(
+                f"{path}: the base case diverges: there is no power flow at the script's own "
+                "load. Look for a load, impedance or length in the wrong unit."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "path": self._path,
+            "with_generators": self._with_generators,
+            "positions": self._positions,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._load(state["path"], with_generators=state["with_generators"])
+        self.set_positions(state["positions"])
+
+    def __repr__(self) -> str:
+        return f"OpenDSSBackend({str(self._path)!r})"
+
+    @property
+    def nodes(self) -> Sequence[str]:
+        """Names such as "7.1", or "7.1.2" where voltages are measured line to line."""
+        return self._wiring.nodes
+
+    def layout(self) -> Layout:
+        """Describe the feeder."""
+        return self._layout
+
+    def voltages(self, injections: Injections) -> NDArray[np.float64]:
+        """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
+        sites, power_kva, load_scale = self._unpack(injections)
+        v_pu = np.full((load_scale.size, len(self.nodes)), np.nan)
+        for draw, volts in self._flows(sites, power_kva, load_scale):
+            v_pu[draw] = self._magnitudes(volts)
+        return v_pu
+
+    def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
+        """Real power from all sources, of shape (draws,); NaN where a draw diverged."""
+        sites, power_kva, load_scale = self._unpack(injections)
+        kw = np.full(load_scale.size, np.nan)
+        for draw, _ in self._flows(sites, power_kva, load_scale):
+            kw[draw] = self._network.source_kw()
+        return kw
+
+    def sensitivities(self, point: Injections) -> Sensitivities:
+        """Linearise at a batch of one draw.
+
+        Raises:
+            FeederError: If the power flow diverges at that point.
+        """
+        sites, power_kva, load_scale = self._unpack_one(point)
+        wiring, network = self._wiring, self._network
+        volts = self._solve(sites, power_kva, load_scale, self._start)
+        if volts is None:
+            raise divergence(self, point)
+        slopes = np.empty((2, power_kva.size, len(self.nodes)))
+        jacobian = Jacobian(network, wiring, volts, sites.ports, sites.port_va(power_kva))
+        across = wiring.ports.across(volts)
+        direction = np.conj(across) / (np.abs(across) * wiring.base_volts)
+
+        def magnitude_slopes(currents: NDArray[np.complex128]) -> NDArray[np.float64]:
+            return (wiring.ports.across(jacobian.response(currents).T).T * direction).real
+
+        amps_per_kw = sites.amps_per_kw(volts)
+        for first in range(0, power_kva.size, _SITES_AT_ONCE):
+            some = slice(first, first + _SITES_AT_ONCE)
+            currents = amps_per_kw[some].toarray()
+            slopes[0, some] = magnitude_slopes(currents)
+            slopes[1, some] = magnitude_slopes(-1j * currents)
+        # Every load's current is linear in the scale, so this difference is exact.
+        at_scale = network.element_currents(volts)
+        network.scale_loads(load_scale + 1)
+        per_load_scale = magnitude_slopes((network.element_currents(volts) - at_scale)[None])[0]
+        return Sensitivities(self._magnitudes(volts), slopes[0].T, slopes[1].T, per_load_scale)
+
+    def positions(self) -> dict[str, float]:
+        """Tap numbers as "regcontrol.<name>", and steps in service as "capacitor.<name>"."""
+        return dict(self._positions)
+
+    def set_positions(self, positions: Mapping[str, float]) -> None:
+        """Move the named controls. The others stay where they are."""
+        self._controls.check(positions)
+        wanted = self._positions | {name: float(value) for name, value in positions.items()}
+        if wanted != self._positions:
+            self._move_to(wanted)
+
+    def settle(self, point: Injections) -> bool:
+        """Let the controls act from where they stand; False if they hunt or a flow diverges."""
+        sites, power_kva, load_scale = self._unpack_one(point)
+        if not (self._positions and self._circuit.controls_act):
+            return True
+        start = self._positions
+        if self._controls.sense_direction or not self._controls_are_fresh:
+            self._circuit.load()
+            self._network = Network(self._circuit)
+        if self._controls.sense_direction:
+            # A first run only turns reversible regulators the way that the power flows.
+            self._run_controls(start, sites, power_kva, load_scale)
+        self._controls_are_fresh = False
+        at_rest = self._run_controls(start, sites, power_kva, load_scale)
+        self._controls_are_fresh = at_rest and not self._circuit.controls_hunted
+        self._move_to(self._controls.read())
+        return at_rest
+
+    def generators(self) -> Sequence[Generator]:
+        """Every PVSystem and Generator in service."""
+        return self._generators
+
+    def without_generators(self) -> "OpenDSSBackend":
+        """The same feeder, with every PVSystem and Generator switched off."""
+        other = object.__new__(type(self))
+        other.__setstate__(self.__getstate__() | {"with_generators": False})
+        return other
+
+    def _move_to(self, positions: dict[str, float]) -> None:
+        self._controls.write(positions)
+        self._positions = positions
+        self._start = self._network.rebuild()
+
+    def _run_controls(
+        self,
+        start: dict[str, float],
+        sites: Sites,
+        power_kva: NDArray[np.complex128],
+        load_scale: float,
+    ) -> bool:
+        self._controls.forget()
+        self._move_to(start)
+        volts: Volts | None = self._start
+        for _ in range(_MAX_CONTROL_MOVES):
+            assert volts is not None
+            volts = self._solve(sites, power_kva, load_scale, volts)
+            if volts is None:
+                return False
+            if not self._controls.act():
+                return True
+            self._network.rebuild()
+        return False
+
+    def _solve(
+        self, sites: Sites, power_kva: NDArray[np.complex128], load_scale: float, start: Volts
+    ) -> Volts | None:
+        if not (np.isfinite(load_scale) and np.isfinite(power_kva).all()):
+            return None
+        self._network.scale_loads(float(load_scale))
+        return flow.solve(self._network, self._wiring, sites.ports, sites.port_va(power_kva), start)
+
+    def _flows(
+        self, sites: Sites, power_kva: NDArray[np.complex128], load_scale: NDArray[np.float64]
+    ) -> Iterator[tuple[int, Volts]]:
+        """The draws that converge, each while the engine still holds its voltages."""
+        for draw, (power, scale) in enumerate(zip(power_kva, load_scale, strict=True)):
+            volts = self._solve(sites, power, scale, self._start)
+            if volts is not None:
+                yield draw, volts
+
+    def _magnitudes(self, volts: Volts) -> NDArray[np.float64]:
+        return np.abs(self._wiring.ports.across(volts)) / self._wiring.base_volts
+
+    def _unpack(
+        self, injections: Injections
+    ) -> tuple[Sites, NDArray[np.complex128], NDArray[np.float64]]:
+        return self._wiring.sites(injections.buses), injections.power_kva, injections.load_scale
+
+    def _unpack_one(self, point: Injections) -> tuple[Sites, NDArray[np.complex128], float]:
+        require_one_draw(point)
+        sites, power_kva, load_scale = self._unpack(point)
+        return sites, power_kva[0], float(load_scale[0])

@@ -1,0 +1,184 @@
+"""Load a script into an engine of its own, and make the circuit fit for snapshot studies."""
+
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from powerflow_adapters.backends.opendss.script import Script, contained
+from powerflow_adapters.backends.protocol import FeederError
+
+# These change their own state as they are iterated, so a power flow would depend on the last.
+_REFUSED_CLASSES = ("IndMach012", "UPFC", "VSConverter", "VCCS")
+_REFUSED_GENERATOR_MODELS = {3: "holds its voltage (model=3)", 6: "is user-written (model=6)"}
+_HELD_CLASSES = (
+    "InvControl", "ExpControl", "StorageController", "GenDispatcher", "ESPVLControl",
+    "SwtControl", "Relay", "Recloser", "Fuse",
+)  # fmt: skip
+_FIXED_KVAR_MODELS = (6, 7)
+_SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW, _VARIABLE = 0, 0, -1, 2, 1, 0
+
+
+class Circuit:
+    """A circuit in snapshot mode, in which one factor scales every load's P and Q.
+
+    Attributes:
+        dss: The engine.
+        files: Every file that the script read.
+        notes: What the user should know of how the model was read.
+        controls_act: False if the script switches the controls off.
+        controls_hunted: Whether a Solve in the script gave up before they came to rest.
+    """
+
+    def __init__(self, path: Path, *, with_generators: bool = True) -> None:
+        self.path = path
+        self.dss = _new_engine()
+        # The bindings keep every engine alive, so free at least its circuit.
+        weakref.finalize(self, self.dss.Basic.ClearAll).atexit = False
+        self._with_generators = with_generators
+        self.load()
+
+    def load(self) -> None:
+        """Run the script afresh, which is the only way to clear all that the controls recall."""
+        dss = self.dss
+        dss.Basic.ClearAll()
+        dss.Text.Command("set DefaultBaseFrequency=60")
+        script = Script(dss, self.path)
+        self.files, self.notes = tuple(map(str, script.files)), script.notes
+        self.controls_hunted = script.controls_hunted
+        if self.controls_hunted:
+            self.notes.append("The script's own Solve gave up before the controls came to rest.")
+        if not dss.Basic.NumCircuits():
+            raise FeederError(
+                f"{self.path} defines no circuit. Give the master script, the one with "
+                '"New Circuit".'
+            )
+        if not self._with_generators:
+            for name in [*self.enabled("PVSystem"), *self.enabled("Generator")]:
+                dss.Circuit.SetActiveElement(name)
+                dss.CktElement.Enabled(False)
+        self._refuse_what_has_no_single_answer()
+        self._enter_snapshot_mode()
+        self._hold_other_controls()
+        self._free_loads()
+        self._load_scale = 1.0
+
+    def enabled(self, kind: str) -> Iterator[str]:
+        """Activate each enabled element of a class in turn, and give its full name."""
+        dss = self.dss
+        dss.Circuit.SetActiveClass(kind)
+        names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
+        for name in names:
+            dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            if dss.CktElement.Enabled():
+                yield f"{kind}.{name}"
+
+    def scale_loads(self, scale: float) -> None:
+        """Multiply every load's P and Q, as the script leaves them, by `scale`."""
+        if scale == self._load_scale:
+            return
+        self._load_scale = scale
+        self.dss.Solution.LoadMult(scale)
+        for index, kvar in self._fixed_kvar.items():
+            self.dss.Loads.Idx(index)
+            self.dss.Loads.kvar(scale * kvar)
+
+    def _refuse_what_has_no_single_answer(self) -> None:
+        dss = self.dss
+        if dss.Settings.CktModel():
+            raise FeederError(
+                f"{self.path} is a positive-sequence equivalent (CktModel=Positive), whose "
+                "powers are a third of the feeder's. Give the three-phase model."
+            )
+        for kind in _REFUSED_CLASSES:
+            for name in self.enabled(kind):
+                raise FeederError(
+                    f"{self.path}: {name} carries its state from one power flow to the next, "
+                    "which is not supported. Replace it by a Load or a Generator."
+                )
+        for _ in each(dss.Generators):
+            if cause := _REFUSED_GENERATOR_MODELS.get(dss.Generators.Model()):
+                raise FeederError(
+                    f"{self.path}: Generator.{dss.Generators.Name()} {cause}, which is not "
+                    "supported. Give it model=1 and its kvar."
+                )
+
+    def _enter_snapshot_mode(self) -> None:
+        solution = self.dss.Solution
+        self.controls_act = solution.ControlMode() != _CONTROLS_OFF
+        if not self.controls_act:
+            self.notes.append(
+                "The script sets ControlMode=Off, so regulators and capacitors never move."
+            )
+        if solution.Mode() != _SNAPSHOT or solution.LoadModel() == _ADMITTANCE:
+            self.notes.append(
+                f"The script ends in {solution.ModeID()} mode"
+                + (" with loads as admittances" if solution.LoadModel() == _ADMITTANCE else "")
+                + ". It is solved as a snapshot power flow, and its load shapes are not used."
+            )
+            solution.Mode(_SNAPSHOT)
+            solution.LoadModel(_POWER_FLOW)
+        solution.ControlMode(_STATIC)
+
+    def _hold_other_controls(self) -> None:
+        for kind in _HELD_CLASSES:
+            count = 0
+            for _ in self.enabled(kind):
+                self.dss.CktElement.Enabled(False)
+                count += 1
+            if count:
+                self.notes.append(
+                    f"{kind} does not act ({count} in the model): what it controls stays as the "
+                    "script leaves it."
+                )
+
+    def _free_loads(self) -> None:
+        """Fold the script's LoadMult into the loads, and make all of them follow ours."""
+        loads, multiplier = self.dss.Loads, self.dss.Solution.LoadMult()
+        self._fixed_kvar: dict[int, float] = {}
+        fixed = 0
+        for _ in each(loads):
+            fixed_kvar = loads.Model() in _FIXED_KVAR_MODELS
+            if loads.Status() != _VARIABLE:
+                loads.Status(_VARIABLE)
+                fixed += 1
+            elif multiplier != 1:
+                kw, kvar = loads.kW(), loads.kvar()
+                loads.kW(multiplier * kw)
+                loads.kvar(kvar if fixed_kvar else multiplier * kvar)
+            if fixed_kvar:
+                self._fixed_kvar[loads.Idx()] = loads.kvar()
+        self.dss.Solution.LoadMult(1.0)
+        if multiplier != 1:
+            self.notes.append(
+                f"The script sets LoadMult={multiplier:g}. The load profile multiplies that."
+            )
+        if fixed:
+            self.notes.append(
+                f"Loads with status fixed or exempt ({fixed} in the model) follow the load "
+                "profile like the others."
+            )
+
+
+def each(elements: Any) -> Iterator[None]:
+    """Activate each enabled element of an interface, such as `dss.Loads`, in turn."""
+    more = elements.First()
+    while more:
+        yield
+        more = elements.Next()
+
+
+def bus_name(terminal: str) -> str:
+    """The bus of a terminal such as "Bus7.1.2"."""
+    return terminal.partition(".")[0].lower()
+
+
+def _new_engine() -> Any:
+    try:
+        import opendssdirect
+    except ImportError:
+        raise FeederError(
+            'Reading .dss files needs OpenDSS. Install it with: pip install ".[opendss]"'
+        ) from None
+    with contained(opendssdirect):
+        return opendssdirect.NewContext()

@@ -1,0 +1,158 @@
+"""One power flow, by the engine's own current-injection iteration.
+
+The engine supplies every element's current and solves with its own factorised Y. The loop runs
+here, so that sites are plain constant-power currents rather than elements of the user's
+circuit, and so that no power flow starts from what an earlier call left behind.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from powerflow_adapters.backends.opendss.circuit import Circuit
+from powerflow_adapters.backends.opendss.wiring import GROUND, Ports, Wiring
+
+TOLERANCE_PU = 1e-9
+_MAX_ITERATIONS = 200
+_MEMORY = 4
+_RUNAWAY_PU = 1e3
+_SERIES_ONLY, _WHOLE_MATRIX = 1, 2
+
+Volts = NDArray[np.complex128]
+
+
+class Network:
+    """The engine's equations `Y @ v = currents(v)`, on vectors whose entry 0 is the ground.
+
+    Attributes:
+        volts: The engine's own voltage vector, which its elements and controls read.
+    """
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        self._dss = circuit.dss
+        self._matrix = circuit.dss.YMatrix
+        self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self._map_vectors()
+
+    def no_load_volts(self) -> Volts:
+        """The voltages without loads and shunts, from which the engine picks voltage bases."""
+        self._dss.Solution.BuildYMatrix(_SERIES_ONLY, True)
+        self._map_vectors()
+        self._matrix.ZeroInjCurr()
+        self._matrix.GetSourceInjCurrents()
+        self._matrix.SolveSystem()
+        volts = self.volts.copy()
+        self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self._map_vectors()
+        return volts
+
+    def rebuild(self) -> Volts:
+        """Take up moved controls, and return the voltages with all loads as admittances.
+
+        This also makes the engine drop the element currents that it has cached for controls.
+        """
+        self._circuit.scale_loads(1.0)
+        self._dss.Solution.SolveDirect()
+        self._map_vectors()
+        return self.volts.copy()
+
+    def scale_loads(self, scale: float) -> None:
+        """Y keeps the loads at their nominal size. The currents make up the difference."""
+        self._circuit.scale_loads(scale)
+        self._matrix.LoadsNeedUpdating(True)
+        self._matrix.GetPCInjCurr()
+        self._matrix.LoadsNeedUpdating(False)
+
+    def element_currents(self, volts: Volts) -> Volts:
+        """What loads and generators inject at these voltages, beyond their part of Y."""
+        self.volts[:] = volts
+        self._matrix.ZeroInjCurr()
+        self._matrix.GetPCInjCurr()
+        return self._currents.copy()
+
+    def iterate(self, volts: Volts, ports: Ports, port_va: NDArray[np.complex128]) -> Volts:
+        """One step of the fixed point. The result is the engine's vector, not a copy."""
+        self.volts[:] = volts
+        self._matrix.ZeroInjCurr()
+        self._matrix.GetSourceInjCurrents()
+        self._matrix.GetPCInjCurr()
+        amps = np.conj(port_va / ports.across(volts))
+        np.add.at(self._currents, ports.plus, amps)
+        np.subtract.at(self._currents, ports.minus, amps)
+        self._currents[GROUND] = 0
+        self._matrix.SolveSystem()
+        return self.volts
+
+    def admittance(self) -> sparse.csc_array:
+        """Y in siemens, without the ground. It includes the loads' nominal admittances."""
+        size = self.volts.size - 1
+        return sparse.csc_array(self._matrix.getYsparse(), shape=(size, size))
+
+    def source_kw(self) -> float:
+        """What the sources deliver at the engine's present voltages."""
+        dss, total = self._dss, 0.0
+        more = dss.Vsources.First()
+        while more:
+            volts = self.volts[dss.CktElement.NodeRef()]
+            total -= np.vdot(np.array(dss.CktElement.Currents()).view(complex), volts).real
+            more = dss.Vsources.Next()
+        return total / 1e3
+
+    def _map_vectors(self) -> None:
+        """The engine may move its vectors whenever it builds Y."""
+        size = 16 * (self._dss.Circuit.NumNodes() + 1)
+        buffer = self._dss.dss_ffi.buffer
+        self.volts = np.frombuffer(buffer(self._matrix.VVector(), size), dtype=complex)
+        self._currents = np.frombuffer(buffer(self._matrix.IVector(), size), dtype=complex)
+
+
+def solve(
+    network: Network, wiring: Wiring, ports: Ports, port_va: NDArray[np.complex128], start: Volts
+) -> Volts | None:
+    """The conductors' voltages at the present load scale, or None if the flow diverges.
+
+    Anderson's acceleration (Walker and Ni, 2011) saves iterations on heavily loaded feeders.
+    The plain iteration has the last word, since kinks in load models can stall the other.
+    """
+    with np.errstate(all="ignore"):
+        for memory in (_MEMORY, 0):
+            volts = _fixed_point(network, wiring, ports, port_va, start, memory)
+            if volts is not None:
+                return volts
+    return None
+
+
+def _fixed_point(
+    network: Network,
+    wiring: Wiring,
+    ports: Ports,
+    port_va: NDArray[np.complex128],
+    volts: Volts,
+    memory: int,
+) -> Volts | None:
+    per_volt = 1 / wiring.base_volts
+    # Currents depend on conj(v), so the extrapolation must have real weights.
+    image_changes = np.zeros((memory, 2 * volts.size))
+    residual_changes = np.zeros((memory, 2 * per_volt.size))
+    products = np.zeros((memory, memory))
+    last_image = last_residual = np.zeros(0)
+    for iteration in range(_MAX_ITERATIONS):
+        new = network.iterate(volts, ports, port_va).copy()
+        residual = (wiring.ports.across(new - volts) * per_volt).view(float)
+        error = np.abs(residual).max()
+        if error < TOLERANCE_PU:
+            return new
+        if not error < _RUNAWAY_PU:
+            return None
+        image, volts = new.view(float), new
+        if memory and iteration:
+            slot, used = (iteration - 1) % memory, min(iteration, memory)
+            np.subtract(image, last_image, out=image_changes[slot])
+            np.subtract(residual, last_residual, out=residual_changes[slot])
+            products[slot] = products[:, slot] = residual_changes @ residual_changes[slot]
+            products[slot, slot] = products[slot, slot] * (1 + 1e-10) + 1e-300
+            weights = np.linalg.solve(products[:used, :used], residual_changes[:used] @ residual)
+            volts = (image - weights @ image_changes[:used]).view(complex)
+        last_image, last_residual = image, residual
+    return None

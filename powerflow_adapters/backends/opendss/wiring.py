@@ -1,0 +1,290 @@
+"""Between which conductors each voltage is measured and each injection flows.
+
+Conductors carry the engine's node numbers, which follow its Y matrix; 0 is the ground.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from powerflow_adapters.backends.names import did_you_mean, listed
+from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
+from powerflow_adapters.backends.protocol import FeederError
+
+GROUND = 0
+ON_AN_ISLAND = "is on an island: no closed switch or line joins it to the source"
+# All in pu of the bus's base, at no load.
+_DEAD_PU = 1e-3
+_NEUTRAL_PU = 0.3
+_PLAUSIBLE_PU = (0.8, 1.2)
+_USUAL_PU = (0.895, 1.105)
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Pairs of conductors."""
+
+    plus: NDArray[np.intp]
+    minus: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, pairs: Sequence[tuple[int, int]]) -> "Ports":
+        plus, minus = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
+        return cls(plus, minus)
+
+    def across(self, volts: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """The voltage of each pair, from those of all conductors on the first axis."""
+        return volts[self.plus] - volts[self.minus]
+
+    def incidence(self, conductors: int) -> sparse.csr_array:
+        """The matrix that `across` applies."""
+        rows = np.arange(self.plus.size)
+        signs = np.repeat([1.0, -1.0], rows.size)
+        where = (np.tile(rows, 2), np.concatenate([self.plus, self.minus]))
+        return sparse.csr_array((signs, where), shape=(rows.size, conductors))
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where a list of buses injects: port i carries `share[i]` of the power of `site[i]`."""
+
+    ports: Ports
+    site: NDArray[np.intp]
+    share: NDArray[np.float64]
+
+    def port_va(self, power_kva: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """The power of each port, from that of each bus on the last axis."""
+        return power_kva[..., self.site] * (1e3 * self.share)
+
+    def amps_per_kw(self, volts: NDArray[np.complex128]) -> sparse.csr_array:
+        """The current into each conductor for 1 kW at each bus, of shape (buses, conductors)."""
+        amps = 1e3 * self.share / np.conj(self.ports.across(volts))
+        by_port = sparse.csr_array(
+            (amps, (self.site, np.arange(amps.size))),
+            shape=(self.site.max(initial=-1) + 1, amps.size),
+        )
+        return by_port @ self.ports.incidence(volts.size)
+
+
+class Wiring:
+    """The nodes of a circuit.
+
+    A node is a phase against ground ("7.1"), against the bus's neutral wire where it has one
+    (also "7.1"), or against another phase where nothing grounds the network ("7.1.2").
+
+    Attributes:
+        nodes: Their names.
+        bus_of_node: Their buses.
+        ports: Their conductors.
+        base_volts: The voltage of 1 pu at each.
+        conductors_of_bus: One row for each bus, padded with the ground.
+        branches: Pairs of buses that an element joins.
+        dead_buses: Buses on islands, which have no nodes.
+        notes: What the user should know of how they were chosen.
+    """
+
+    def __init__(self, circuit: Circuit, no_load_volts: NDArray[np.complex128]) -> None:
+        self._path = circuit.path
+        self._volts = no_load_volts
+        self._conductors: dict[str, dict[int, int]] = defaultdict(dict)
+        for index, name in enumerate(circuit.dss.Circuit.YNodeOrder(), start=1):
+            bus, _, number = name.lower().partition(".")
+            self._conductors[bus][int(number)] = index
+        widest = max(map(len, self._conductors.values()))
+        self.conductors_of_bus = np.array(
+            [[*c.values(), *[GROUND] * (widest - len(c))] for c in self._conductors.values()]
+        )
+        self.branches, grounded = _topology(circuit, list(self._conductors))
+        self.dead_buses: list[str] = []
+        self.notes: list[str] = []
+        self._ports_of_bus: dict[str, dict[str, tuple[int, int]]] = {}
+        self._phases: dict[str, dict[int, int]] = {}
+        base_volts = self._choose_nodes(circuit, grounded)
+        self._refuse_islands_with_power(circuit)
+        self.nodes = tuple(name for ports in self._ports_of_bus.values() for name in ports)
+        self.bus_of_node = tuple(bus for bus, ports in self._ports_of_bus.items() for _ in ports)
+        self.ports = Ports.of([p for ports in self._ports_of_bus.values() for p in ports.values()])
+        self.base_volts = np.array([base_volts[bus] for bus in self.bus_of_node])
+
+    def sites(self, buses: Sequence[str]) -> Sites:
+        """Resolve names of buses, of nodes, and of pairs of phases such as "7.1.2"."""
+        pairs = [self.pairs(bus) for bus in buses]
+        counts = np.array([len(of_site) for of_site in pairs], dtype=np.intp)
+        site = np.repeat(np.arange(len(pairs)), counts)
+        return Sites(Ports.of([p for of_site in pairs for p in of_site]), site, 1 / counts[site])
+
+    def pairs(self, name: str) -> list[tuple[int, int]]:
+        """The pairs of conductors over which a site of this name spreads its power."""
+        name = str(name).lower()
+        bus, *numbers = name.split(".")
+        if bus not in self._conductors:
+            hint = did_you_mean(bus, self._ports_of_bus)
+            raise FeederError(f'bus "{name}" is not in feeder {self._path.name}.{hint}')
+        if bus not in self._ports_of_bus:
+            raise FeederError(f'bus "{name}" {ON_AN_ISLAND}.')
+        ports, phases = self._ports_of_bus[bus], self._phases[bus]
+        if not numbers:
+            return list(ports.values())
+        if name in ports:
+            return [ports[name]]
+        chosen = [phases.get(int(n)) if n.isdecimal() else None for n in numbers]
+        if None not in chosen and len(set(chosen)) == len(chosen):
+            if len(chosen) == 2:
+                return [(phases[int(numbers[0])], phases[int(numbers[1])])]
+            if len(chosen) == len(phases):
+                return list(ports.values())
+        cause = (
+            "nothing grounds that bus, so power must flow between two phases"
+            if len(numbers) == 1 and chosen != [None] and all(n.count(".") == 2 for n in ports)
+            else "that bus has no such phases"
+        )
+        choices = listed([bus, *ports], last="or")
+        raise FeederError(f'bus "{name}" cannot take power: {cause}. Write {choices}.')
+
+    def site_names(self, terminal: str, pairs: Sequence[tuple[int, int]]) -> list[str]:
+        """Names of sites that are connected like an element with these pairs of conductors."""
+        bus = bus_name(terminal)
+        ports = self._ports_of_bus[bus]
+        number = {conductor: phase for phase, conductor in self._phases[bus].items()}
+        if len(pairs) == len(ports) and (len(pairs) == 3 or set(pairs) == set(ports.values())):
+            return [bus]
+        node = {frozenset(pair): name for name, pair in ports.items()}
+        return [
+            node.get(frozenset(pair))
+            or ".".join([bus, *map(str, sorted(number[c] for c in pair if c in number))])
+            for pair in pairs
+        ]
+
+    def _choose_nodes(self, circuit: Circuit, grounded: set[str]) -> dict[str, float]:
+        dss = circuit.dss
+        volts = self._volts.tolist()
+        base_volts: dict[str, float] = {}
+        without_base, three_wire, four_wire = [], [], []
+        left_out: list[str] = []
+        levels: dict[str, float] = {}
+        for index, engine_name in enumerate(dss.Circuit.AllBusNames()):
+            bus = engine_name.lower()
+            dss.Circuit.SetActiveBusi(index)
+            base = 1e3 * dss.Bus.kVBase()
+            conductors = dict(sorted(self._conductors[bus].items()))
+            highest = max((abs(volts[c]) for c in conductors.values()), default=0.0)
+            if not highest > _DEAD_PU * (base or 1e3):
+                self.dead_buses.append(bus)
+                continue
+            if not base:
+                without_base.append(bus)
+                continue
+            neutral = GROUND
+            if bus in grounded or len(conductors) == 1:
+                low = [n for n, c in conductors.items() if abs(volts[c]) < _NEUTRAL_PU * highest]
+                if neutrals := [n for n in low if n > 3]:
+                    neutral = conductors[neutrals[0]]
+                    four_wire.append(bus)
+                phases = {n: c for n, c in conductors.items() if n not in neutrals}
+                ports = {f"{bus}.{n}": (c, neutral) for n, c in phases.items()}
+            else:
+                phases = dict(list(conductors.items())[:3])
+                numbers = list(phases)
+                ring = zip(numbers, numbers[1:] + numbers[: len(numbers) // 3], strict=False)
+                ports = {f"{bus}.{a}.{b}": (phases[a], phases[b]) for a, b in ring}
+                base *= 3**0.5
+                three_wire.append(bus)
+            level = {name: abs(volts[p] - volts[m]) / base for name, (p, m) in ports.items()}
+            kept = [n for n in ports if _PLAUSIBLE_PU[0] < level[n] < _PLAUSIBLE_PU[1]]
+            if not kept:
+                name = max(level, key=level.__getitem__)
+                raise FeederError(
+                    f'{self._path}: node "{name}" stands at {level[name]:.2f} pu with no load, so '
+                    f"its voltage base of {dss.Bus.kVBase() * 3**0.5:.4g} kV is wrong. Add "
+                    f"{level[name] * dss.Bus.kVBase() * 3**0.5:.3g} (or the nominal value near "
+                    'it) to "Set VoltageBases", or use SetkVBase.'
+                )
+            left_out += [name for name in ports if name not in kept]
+            levels.update((name, level[name]) for name in kept)
+            self._ports_of_bus[bus] = {name: ports[name] for name in kept}
+            self._phases[bus] = {n: c for n, c in phases.items() if abs(volts[c]) > _DEAD_PU * base}
+            base_volts[bus] = base
+        if without_base:
+            raise FeederError(
+                f"{self._path}: these buses have no voltage base: {listed(without_base)}. End the "
+                'script with "Set VoltageBases=[...]" (line-to-line kV) and "CalcVoltageBases".'
+            )
+        if not base_volts:
+            raise FeederError(f"{self._path}: no bus has a voltage. Check the circuit's source.")
+        unusual = [n for n, level in levels.items() if not _USUAL_PU[0] < level < _USUAL_PU[1]]
+        for names, note in (
+            (self.dead_buses, "Buses on islands without load are left out"),
+            (three_wire, "Buses that nothing grounds are monitored line to line"),
+            (four_wire, "Buses with a neutral wire are monitored from phase to neutral"),
+            (left_out, "Phases far from their bus's base (open, or a high leg) are left out"),
+            (unusual, "Check the voltage base of nodes that are over 10 % off it at no load"),
+        ):
+            if names:
+                self.notes.append(f"{note}: {listed(names)}.")
+        return base_volts
+
+    def _refuse_islands_with_power(self, circuit: Circuit) -> None:
+        dss = circuit.dss
+        stranded = {}
+        for elements in (dss.Loads, dss.Generators, dss.PVsystems, dss.Storages):
+            for _ in each(elements):
+                bus = bus_name(dss.CktElement.BusNames()[0])
+                live = self._phases.get(bus, {}).values()
+                if not any(c in live for c in dss.CktElement.NodeRef()):
+                    stranded[dss.CktElement.Name()] = dss.CktElement.BusNames()[0]
+        if stranded:
+            places = listed([f"{name} at {bus}" for name, bus in stranded.items()])
+            raise FeederError(
+                f"{self._path}: the feeder has an island. Nothing joins these to the source: "
+                f"{places}. Close the switch or add the line that feeds them, or disable them."
+            )
+
+
+def _topology(circuit: Circuit, buses: list[str]) -> tuple[list[tuple[str, str]], set[str]]:
+    """The pairs of joined buses, and the buses whose wires reach a grounded winding or source."""
+    dss, element = circuit.dss, circuit.dss.CktElement
+    index = {bus: i for i, bus in enumerate(buses)}
+    branches: dict[tuple[str, str], None] = {}
+    wires, grounds = [], set()
+    for _ in each(dss.PDElements):
+        kind = element.Name().partition(".")[0].lower()
+        ends = [bus_name(terminal) for terminal in element.BusNames()]
+        phases = range(1, element.NumPhases() + 1)
+        is_open = any(
+            element.IsOpen(terminal, 0) and all(element.IsOpen(terminal, p) for p in phases)
+            for terminal in range(1, len(ends) + 1)
+        )
+        if is_open:
+            continue
+        joined = [(ends[0], end) for end in ends[1:] if end != ends[0]]
+        branches.update(dict.fromkeys(joined))
+        if kind != "transformer":
+            wires += [(index[a], index[b]) for a, b in joined]
+        if kind in ("transformer", "autotrans") or (kind != "capacitor" and not joined):
+            grounds.update(_grounded_ends(circuit, ends))
+    for _ in each(dss.Vsources):
+        grounds.update(_grounded_ends(circuit, [bus_name(t) for t in element.BusNames()]))
+    first, second = np.array(wires, dtype=np.intp).reshape(-1, 2).T
+    graph = sparse.coo_array((np.ones(first.size), (first, second)), shape=(len(buses),) * 2)
+    _, part = connected_components(graph, directed=False)
+    grounded_parts = {part[index[bus]] for bus in grounds}
+    return list(branches), {bus for bus in buses if part[index[bus]] in grounded_parts}
+
+
+def _grounded_ends(circuit: Circuit, ends: list[str]) -> Iterable[str]:
+    """The active element's buses where raising all its wires together would draw current."""
+    element = circuit.dss.CktElement
+    conductors = np.array(element.NodeRef())
+    size = conductors.size
+    admittance = np.array(element.YPrim()).view(complex).reshape(size, size)
+    bus_of_conductor = np.repeat(ends, size // len(ends))
+    for bus in dict.fromkeys(ends):
+        on_bus = (bus_of_conductor == bus) & (conductors != GROUND)
+        block = admittance[on_bus][:, on_bus]
+        if block.size and np.abs(block.sum(axis=1)).max() > 1e-4 * np.abs(block).max():
+            yield bus
