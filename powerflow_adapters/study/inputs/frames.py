@@ -28,7 +28,9 @@ def read_frame(source: Any, name: str) -> Table:
     columns = [_column(source.iloc[:, i]) for i in range(len(header))]
     index = source.index
     is_count = index.name is None and pd.api.types.is_integer_dtype(index)
-    if str(index.name) not in header and (not is_count or index.equals(source.columns)):
+    if is_count and isinstance(source.columns, pd.RangeIndex):
+        header = [""] * len(header)
+    elif str(index.name) not in header and (not is_count or index.equals(source.columns)):
         header.insert(0, "" if index.name is None else str(index.name))
         columns.insert(0, _column(index.to_flat_index().to_series()))
     return Table(name, header, columns, np.arange(len(source)), line_word="position")

@@ -124,25 +124,27 @@ class HistoryOptions(SeriesOptions):
         holds: "errors" (actual minus forecast), "forecasts" (with their actuals), or
             "measurements", which are compared with a persistence forecast. By default
             "forecasts" if there are such columns, and otherwise "errors".
-        relative: Whether errors are fractions of the forecast. Otherwise they are in kW.
+        relative_to: What errors are fractions of: "forecast" or "rating". By default the
+            forecast, unless the file gives errors in units of power.
         forecast_column: The forecast of every site that has none of its own.
         actual_column: The measurement that belongs to it.
         min_forecast: Rows with a forecast below this fraction of the rating are left out.
-            Errors at dawn and dusk say little about the hours that need curtailment.
+            Errors in weak sun say little about the hours that need curtailment.
     """
 
     holds: str | None = None
-    relative: bool = True
+    relative_to: str | None = None
     forecast_column: str | None = None
     actual_column: str | None = None
-    min_forecast: float = 0.2
+    min_forecast: float = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_choice("holds", self.holds, ("errors", "forecasts", "measurements"))
+        _check_choice("relative_to", self.relative_to, ("forecast", "rating"))
         _check_positive("min_forecast", self.min_forecast)
         if self.min_forecast >= 1:
-            raise InputError("min_forecast: give a fraction of the rating below 1, such as 0.2.")
+            raise InputError("min_forecast: give a fraction of the rating below 1, such as 0.5.")
 
 
 def _check_choice(key: str, value: str | None, choices: Sequence[str]) -> None:

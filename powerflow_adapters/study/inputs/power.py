@@ -55,6 +55,7 @@ def find_sources(
     sites: Sequence[Rated],
     options: SeriesOptions,
     shared_names: Sequence[str] = PV_NAMES,
+    what: str = "PV",
 ) -> list[Source]:
     """Each site's own column, or else the shared one."""
     own = own_columns(table, sites, options)
@@ -62,7 +63,13 @@ def find_sources(
         shared: int | None = table.require(options.pv_column, "pv_column")
     else:
         shared = table.find(*shared_names) if None in own else None
-    return sources_of(table, sites, own, shared, options, "pv_column")
+    if shared is None and None in own:
+        raise InputError(
+            f'{table.name}: no column holds the {what} of site "{sites[own.index(None)].name}". '
+            f'Name one like the site, or "{shared_names[0]}" for all sites, or give pv_column. '
+            + table.listing()
+        )
+    return sources_of(table, sites, own, shared, options)
 
 
 def sources_of(
@@ -71,23 +78,13 @@ def sources_of(
     own: Sequence[int | None],
     shared: int | None,
     options: SeriesOptions,
-    shared_option: str,
 ) -> list[Source]:
     """Pair each site's column with the rating that it refers to."""
-    sources = []
-    for site, column in zip(sites, own, strict=True):
-        if column is not None:
-            sources.append(Source(column, site.kw))
-        elif shared is not None:
-            sources.append(
-                Source(shared, options.pv_rating_kw or (site.kw if len(sites) == 1 else None))
-            )
-        else:
-            whose = f' of site "{site.name}"' if any(c is not None for c in own) else ""
-            raise InputError(
-                f'{table.name}: no column holds the PV{whose}. Name a column like the site or "pv", '
-                f"or give {shared_option}. {table.listing()}"
-            )
+    rating_kw = options.pv_rating_kw or (sites[0].kw if len(sites) == 1 else None)
+    sources = [
+        Source(shared or 0, rating_kw) if column is None else Source(column, site.kw)
+        for site, column in zip(sites, own, strict=True)
+    ]
     if shared is not None and 0 < own.count(None) < len(own):
         followers = [site.name for site, column in zip(sites, own, strict=True) if column is None]
         table.note(
@@ -151,8 +148,7 @@ def read_fraction(
             "pv_rating_kw, the rating of the system that it describes: the sum of the sites' "
             "ratings if it is their total."
         )
-    # A site without a rating produces nothing, whatever its column says.
-    return numbers.values * kw / (source.rating_kw or np.inf), unit
+    return numbers.values * kw / source.rating_kw, unit
 
 
 def read_pv(

@@ -30,6 +30,7 @@ _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?|count)\b",
     re.IGNORECASE,
 )
+_NUMERIC = re.compile(r"\s*[+-]?[\d.,][\d.,eE+\s-]*")
 _CLOCK = re.compile(r"\d:\d\d")
 
 
@@ -115,17 +116,33 @@ class Table:
             self.notes.append(text)
 
 
-def read_table(source: Any, options: TableOptions, expected: Iterable[str], what: str) -> Table:
+@dataclass(frozen=True)
+class Expected:
+    """What a header may hold, and whether a table of bare numbers may do without one."""
+
+    keys: Collection[str]
+    bare_numbers: bool
+
+
+def read_table(
+    source: Any,
+    options: TableOptions,
+    headings: Iterable[str],
+    what: str,
+    *,
+    bare_numbers: bool = False,
+) -> Table:
     """Read a path or a pandas object.
 
     Args:
         source: A path, a DataFrame or a Series.
         options: How the table was saved.
-        expected: Headings that may occur. The row with most of them is the header, which
+        headings: Those that may occur. The row with most of them is the header, which
             also settles the separator and the sheet.
         what: What messages call a pandas object.
+        bare_numbers: Accept a table without a header, and give it empty headings.
     """
-    known = {key(name) for name in expected} - {""}
+    known = Expected({key(name) for name in headings} - {""}, bare_numbers)
     if isinstance(source, str | PathLike):
         data, name = read_bytes(source), Path(source).name
         if data.startswith(b"PK\x03\x04"):
@@ -152,13 +169,13 @@ def check_size(name: str, rows: int, columns: int) -> None:
         raise InputError(f"{name}: there are more than {MAX_COLUMNS:,} columns. Remove some.")
 
 
-def find_header(head: Sequence[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:
+def find_header(head: Sequence[Row], known: Expected) -> tuple[tuple[int, int], int]:
     """How well the best header among these rows fits, and its index."""
     best, best_index = (0, 0), 0
     for index, (_, cells) in enumerate(head):
         filled = [cell.strip() for cell in cells[: MAX_COLUMNS + 1] if cell.strip()]
         words = [cell for cell in filled if len(cell) < 200 and not _is_decimal(cell)]
-        hits = sum(key(cell) in known or key(stem(cell)) in known for cell in words)
+        hits = sum(key(cell) in known.keys or key(stem(cell)) in known.keys for cell in words)
         if hits and len(filled) == 1 and sum(map(bool, head[-1][1])) > 1:
             hits = 0  # a title such as "PV"
         if (hits, len(filled)) > best:
@@ -166,17 +183,22 @@ def find_header(head: Sequence[Row], known: Collection[str]) -> tuple[tuple[int,
     return best, best_index
 
 
-def assemble(name: str, rows: Iterator[Row], known: Collection[str], line_word: str) -> Table:
+def assemble(name: str, rows: Iterator[Row], known: Expected, line_word: str) -> Table:
     """Find the header, and keep the rows of data below it."""
     head = list(islice(rows, HEADER_WITHIN_ROWS))
-    (_, filled), at = find_header(head, known)
+    (hits, filled), at = find_header(head, known)
     if not filled:
         raise InputError(f"{name}: the file is empty.")
+    if known.bare_numbers and not hits:
+        start = next((i for i, (_, row) in enumerate(head) if _NUMERIC.fullmatch("".join(row))), -1)
+        if 0 <= start <= at:
+            head.insert(at := start, (0, ["\0"] * filled))
     raw_header = head[at][1]
     header = [" ".join(cell.split()) for cell in raw_header]
     while not header[-1]:
         header.pop()
     width = len(header)
+    header = [heading.strip("\0") for heading in header]
     check_size(name, 0, width)
 
     body = _data_rows(chain(head[at + 1 :], rows), raw_header)
@@ -213,7 +235,7 @@ def _split_lines(text: str, name: str) -> list[str]:
     return text.split("\n")
 
 
-def _from_lines(lines: list[str], name: str, separator: str | None, known: set[str]) -> Table:
+def _from_lines(lines: list[str], name: str, separator: str | None, known: Expected) -> Table:
     if declared := _SEPARATOR_LINE.fullmatch(lines[0]):
         separator, lines[0] = separator or declared[1], ""
     if separator is None:
@@ -222,13 +244,15 @@ def _from_lines(lines: list[str], name: str, separator: str | None, known: set[s
         fits = {mark: _fit_of(head, mark, known) for mark in present}
         if not any(hits for hits, _ in fits.values()):
             fits |= {mark: fit for mark in ", " if (fit := _fit_of(head, mark, known))[0]}
-        separator = max(fits, key=fits.__getitem__, default=",")
+        separator = max(fits, key=fits.__getitem__, default=" " if known.bare_numbers else ",")
+        if present and not fits.get(separator, (0, 0))[0]:
+            separator = present[0]  # Beside tabs or semicolons, commas are decimal marks.
     table = assemble(name, _split(lines, separator, name), known, "line")
     table.separator = separator
     return table
 
 
-def _fit_of(head: list[str], separator: str, known: set[str]) -> tuple[int, int]:
+def _fit_of(head: list[str], separator: str, known: Expected) -> tuple[int, int]:
     # Line by line, so that a quotation mark that is open under this separator does no harm.
     reader = (csv.reader([line], delimiter=separator) for line in head if line.strip())
     return find_header([(0, next(row)) for row in reader], known)[0]

@@ -3,17 +3,17 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
 from itertools import islice
 from typing import Any
 
 from .headings import key
-from .tables import HEADER_WITHIN_ROWS, Row, Table, assemble, find_header
+from .tables import HEADER_WITHIN_ROWS, Expected, Row, Table, assemble, find_header
 from .text import MAX_FILE_BYTES, InputError
 
 
-def read_workbook(data: bytes, name: str, sheet: str | None, known: Collection[str]) -> Table:
+def read_workbook(data: bytes, name: str, sheet: str | None, known: Expected) -> Table:
     """Read the named sheet, or the only one with the expected headings."""
     try:
         import openpyxl
@@ -44,7 +44,7 @@ def read_workbook(data: bytes, name: str, sheet: str | None, known: Collection[s
         ) from error
 
 
-def _choose_sheet(sheets: list[Any], name: str, title: str | None, known: Collection[str]) -> Any:
+def _choose_sheet(sheets: list[Any], name: str, title: str | None, known: Expected) -> Any:
     if title is not None:
         found = [sheet for sheet in sheets if key(sheet.title) == key(title)]
         if not found:

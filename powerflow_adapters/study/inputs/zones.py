@@ -31,7 +31,8 @@ def in_zone(table: Table, stamps: Stamps, name: str) -> Stamps:
         raise table.fault(
             row,
             f"{clock[row]:%Y-%m-%d %H:%M} does not exist in {name}, where the clocks went "
-            'forward. If the meter keeps standard time all year, give its offset: timezone = "UTC+1".',
+            'forward. If the meter keeps standard time all year, give its offset, as in '
+            'timezone = "UTC+1".',
         )
     earlier, later = np.sort([_seconds(reading.tz_convert(None)) for reading in readings], axis=0)
     is_later = _is_second_pass(table, stamps.clock_s, earlier != later, name)

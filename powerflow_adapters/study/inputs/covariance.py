@@ -1,0 +1,83 @@
+"""The covariance of the sites' errors, from a square table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .headings import key, stem
+from .numbers import read_numbers
+from .options import Rated, TableOptions
+from .tables import Table, read_table
+from .text import InputError
+
+# What rounding the cells to a few digits can do, as a share of the largest variance.
+_ROUNDING = 1e-3
+
+
+def read_covariance(
+    source: Any, sites: Sequence[Rated], options: TableOptions | None = None
+) -> NDArray[np.float64]:
+    """Read a covariance of relative errors, and put it in the order of the sites.
+
+    Columns are named like the sites, and rows may be too. A table of bare numbers is taken to
+    be in the sites' order. One triangle may be empty.
+    """
+    names = [site.name for site in sites]
+    table = read_table(source, options or TableOptions(), names, "covariance", bare_numbers=True)
+    rows, columns = _positions(table, names)
+    cov = np.column_stack([read_numbers(table, column, rows).values for column in columns])
+    cov = np.where(np.isnan(cov), cov.T, cov)
+
+    def fault(wrong: NDArray[np.bool_], problem: str) -> InputError:
+        i, j = np.argwhere(wrong)[0]
+        return table.fault(rows[i], f'the covariance of "{names[i]}" and "{names[j]}" {problem}')
+
+    if np.isnan(cov).any():
+        raise fault(np.isnan(cov), "is missing. Fill it in.")
+    if (np.diag(cov) == 1).all():
+        raise InputError(
+            f"{table.name}: the diagonal is all ones, so these are correlations. Multiply each by "
+            "the two sites' relative standard deviations."
+        )
+    if (np.abs(cov) > 1).any():
+        raise fault(np.abs(cov) > 1, "is above 1. Errors are fractions: 10 % has variance 0.01.")
+    tolerance = _ROUNDING * np.abs(cov).max()
+    if (uneven := np.abs(cov - cov.T) > tolerance).any():
+        raise fault(uneven, "differs from its mirror image. The table must be symmetric.")
+    cov = (cov + cov.T) / 2
+    values, vectors = np.linalg.eigh(cov)
+    if values[0] < -tolerance * np.sqrt(len(cov)):
+        raise InputError(
+            f"{table.name}: this is not positive semidefinite: its smallest eigenvalue is "
+            f"{values[0]:.3g}. Correlations estimated pair by pair can do this; estimate them "
+            "from complete rows."
+        )
+    return cov - (vectors * np.minimum(values, 0)) @ vectors.T
+
+
+def _positions(table: Table, names: list[str]) -> tuple[NDArray[np.intp], list[int]]:
+    """The row and the column of each site."""
+    count, width = len(table.lines), len(table.header)
+    if not any(table.header):
+        if not count == width == len(names):
+            raise InputError(
+                f"{table.name}: there are {count} rows of {width} numbers, but {len(names)} sites."
+            )
+        return np.arange(count), list(range(width))
+    columns = [table.require(name, "site") for name in names]
+    first = min(columns)
+    for column in range(first):
+        labels = [key(stem(cell.strip())) for cell in table.cells(column)]
+        wanted = [key(stem(name)) for name in names]
+        if len(set(wanted)) < len(wanted):
+            labels, wanted = [cell.strip() for cell in table.cells(column)], names
+        if all(labels.count(name) == 1 for name in wanted):
+            return np.array([labels.index(name) for name in wanted]), columns
+    if count != sum(map(bool, table.header)):
+        raise InputError(
+            f"{table.name}: the rows cannot be matched to the sites. Begin one row with the name "
+            "of each, or give one row for each column, in the same order."
+        )
+    return np.array(columns) - (width - count), columns
