@@ -1,0 +1,99 @@
+"""Bounds on the probability that any event occurs, from the probabilities of pairs."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jointbounds.bounds.events import Array, Interval, checked_pairs
+from jointbounds.bounds.pairs import heaviest_tree
+
+
+def hunter_worsley(p: ArrayLike, pairs: ArrayLike) -> float:
+    """Bound the union from above: sum(p) less the pairs on the heaviest spanning tree.
+
+    Due to Hunter and to Worsley. No other upper bound here that uses pairs is lower.
+    """
+    return Overlaps(*checked_pairs(p, pairs)).hunter_worsley()
+
+
+def ditlevsen(p: ArrayLike, pairs: ArrayLike) -> Interval:
+    """Bracket the union with Ditlevsen's bounds, taking the likeliest events first.
+
+    Event i adds at least max(0, p[i] - sum(pairs[i, :i])) to those before it, and at most
+    p[i] - max(pairs[i, :i]).
+    """
+    return Overlaps(*checked_pairs(p, pairs)).ditlevsen()
+
+
+def kounias(p: ArrayLike, pairs: ArrayLike) -> Interval:
+    """Bracket the union with Kounias's bounds.
+
+    The upper one is sum(p) less the largest row sum of `pairs`. The lower one is Bonferroni's on
+    a subset of the events; the subsets tried are the k likeliest, for each k.
+    """
+    return Overlaps(*checked_pairs(p, pairs)).kounias()
+
+
+def bonferroni(p: ArrayLike, pairs: ArrayLike) -> Interval:
+    """Bracket the union at second order: from S1 - S2 to S1 - 2·S2/n.
+
+    S1 is sum(p), and S2 the sum over all pairs i < j.
+    """
+    return Overlaps(*checked_pairs(p, pairs)).bonferroni()
+
+
+def dawson_sankoff(p: ArrayLike, pairs: ArrayLike) -> float:
+    """Bound the union from below: 2·S1/(k + 1) - 2·S2/(k·(k + 1)), with k = 1 + floor(2·S2/S1).
+
+    Due to Dawson and Sankoff. S1 is sum(p), and S2 the sum over all pairs i < j.
+    """
+    return Overlaps(*checked_pairs(p, pairs)).dawson_sankoff()
+
+
+def de_caen(p: ArrayLike, pairs: ArrayLike) -> float:
+    """Bound the union from below with de Caen's sum of p[i]² / (p[i] + Σ_{j≠i} pairs[i, j])."""
+    return Overlaps(*checked_pairs(p, pairs)).de_caen()
+
+
+class Overlaps:
+    """The sums that the bounds share. `pairs` is trusted, and has a zero diagonal."""
+
+    def __init__(self, p: Array, pairs: Array) -> None:
+        order = np.argsort(-p, kind="stable")[: np.count_nonzero(p)]
+        self.p = p[order]
+        self.pairs = pairs[order][:, order]
+        self.earlier = np.tril(self.pairs)
+        self.row_sums = self.pairs.sum(axis=1)
+        self.s1 = float(self.p.sum())
+        self.s2 = float(self.row_sums.sum()) / 2
+
+    def hunter_worsley(self) -> float:
+        return _clip(self.s1 - self.pairs[heaviest_tree(self.pairs)].sum())
+
+    def ditlevsen(self) -> Interval:
+        low = np.maximum(self.p - self.earlier.sum(axis=1), 0).sum()
+        high = self.s1 - self.earlier.max(axis=1, initial=0).sum()
+        return Interval(_clip(low), _clip(high))
+
+    def kounias(self) -> Interval:
+        low = np.cumsum(self.p - self.earlier.sum(axis=1)).max(initial=0)
+        return Interval(_clip(low), _clip(self.s1 - self.row_sums.max(initial=0)))
+
+    def bonferroni(self) -> Interval:
+        n = max(self.p.size, 1)
+        return Interval(_clip(self.s1 - self.s2), _clip(self.s1 - 2 * self.s2 / n))
+
+    def dawson_sankoff(self) -> float:
+        if not self.s1:
+            return 0.0
+        k = 1 + math.floor(2 * self.s2 / self.s1)
+        return _clip(2 * (self.s1 - self.s2 / k) / (k + 1))
+
+    def de_caen(self) -> float:
+        # Squaring p first would underflow in the far tail.
+        return _clip(self.p @ (self.p / (self.p + self.row_sums)))
+
+
+def _clip(probability: float) -> float:
+    return min(1.0, max(0.0, float(probability)))

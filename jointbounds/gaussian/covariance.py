@@ -1,0 +1,85 @@
+"""Check a covariance matrix and factor it, whatever its scales and its rank."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jointbounds.bounds.events import Array
+from jointbounds.gaussian.arrays import finite_array, shape_of
+
+MAX_VARIABLES = 5_000
+# On the scale of correlations, this forgives a matrix that was once held in single precision.
+_ROUNDING = 2e-7
+
+
+def factor_covariance(cov: ArrayLike, name: str = "cov") -> Array:
+    """Return F with shape (p, rank) such that F @ F.T is `cov`.
+
+    The work is done on the correlation matrix, so variables in very different units keep their
+    accuracy. `name` is what error messages call the argument.
+    """
+    if max(shape_of(cov), default=0) > MAX_VARIABLES:
+        raise ValueError(
+            f"{name} has shape {shape_of(cov)}, and the limit is {MAX_VARIABLES:,} variables. "
+            "Give a factor or standard deviations in its place."
+        )
+    matrix = finite_array(cov, name)
+    if matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"{name} must be a square matrix, but its shape is {matrix.shape}. "
+            "For independent variables, give np.diag(variances) or their standard deviations."
+        )
+    variances = matrix.diagonal()
+    if (variances < 0).any():
+        i = variances.argmin()
+        raise ValueError(
+            f"{name} is not positive semidefinite: the variance {name}[{i}, {i}] is "
+            f"{variances[i]:g}. Variances cannot be negative."
+        )
+    std = np.sqrt(variances)
+    uneven = np.abs(matrix - matrix.T) > np.outer(_ROUNDING * std, std)
+    if uneven.any():
+        i, j = np.argwhere(uneven)[0]
+        raise ValueError(
+            f"{name} is not symmetric: {name}[{i}, {j}] is {matrix[i, j]:.9g} but "
+            f"{name}[{j}, {i}] is {matrix[j, i]:.9g}. Fill both triangles; if this is a Cholesky "
+            "factor L, the covariance is L @ L.T."
+        )
+    random = std > 0
+    if not random.all():
+        if matrix[~random].any():
+            i, j = np.argwhere((matrix != 0) & ~random[:, None])[0]
+            raise ValueError(
+                f"{name} is not positive semidefinite: variable {i} has no variance, so "
+                f"{name}[{i}, {j}] must be 0, not {matrix[i, j]:g}."
+            )
+        matrix = matrix[np.ix_(random, random)]
+    scale = std[random, None]
+    correlation = matrix / scale / scale.T
+    root = _correlation_root((correlation + correlation.T) / 2, name)
+    factor = np.zeros((std.size, root.shape[1]))
+    factor[random] = scale * root
+    return factor
+
+
+def _correlation_root(correlation: Array, name: str) -> Array:
+    try:
+        root = np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        pass
+    else:
+        # A small pivot may be rounding in a singular matrix, which only eigenvalues can tell.
+        if root.diagonal().min(initial=1.0) > 1e-3:
+            return root
+    values, vectors = np.linalg.eigh(correlation)
+    if not values[0] >= -_ROUNDING * values[-1]:
+        raise ValueError(
+            f"{name} is not positive semidefinite: the smallest eigenvalue of its correlation "
+            f"matrix is {values[0]:.3g}. Correlations that were rounded, or estimated pair by "
+            "pair, can do this; estimate them from complete rows and keep all digits."
+        )
+    noise = max(4 * np.finfo(float).eps * np.sqrt(values.size) * values[-1], -values[0])
+    kept = np.flatnonzero(values > noise)[::-1]
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    return root / np.linalg.norm(root, axis=1, keepdims=True)

@@ -1,0 +1,29 @@
+"""Plain Monte Carlo, as in Baker and Toomey (2017): draw, and count."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jointbounds.gaussian.results import LogRange, log_of
+from jointbounds.gaussian.sampling import Goal, binomial_interval
+from jointbounds.gaussian.slabs import Slabs
+
+DEFAULT_DRAWS = 100_000
+_BLOCK_ENTRIES = 1 << 19
+
+Flags = NDArray[np.bool_]
+
+
+def count_draws(slabs: Slabs, is_hit: Callable[[Flags], Flags], goal: Goal) -> LogRange:
+    """Estimate the share of draws that are hits, given which rows fail (draws by rows)."""
+    rng = np.random.default_rng(goal.rng)
+    draws = goal.samples or DEFAULT_DRAWS
+    block = max(8, _BLOCK_ENTRIES // max(*slabs.normals.shape, 1))
+    hits = 0
+    for start in range(0, draws, block):
+        z = rng.standard_normal((min(block, draws - start), slabs.normals.shape[1]))
+        values = z @ slabs.normals.T
+        hits += int(is_hit((values < slabs.lower) | (values > slabs.upper)).sum())
+    low, high = binomial_interval(hits, draws, goal.confidence)
+    return LogRange(log_of(hits / draws), log_of(low), log_of(high), draws)

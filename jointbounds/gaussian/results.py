@@ -1,0 +1,95 @@
+"""What a Gaussian system answers with."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Sampling reached its cap before the tolerance. The result's interval still applies."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A probability with its interval.
+
+    Attributes:
+        value: The estimate.
+        low: The lower end of a two-sided interval at the confidence asked for. Where `samples`
+            is 0, nothing was sampled and the interval is proven.
+        high: Its upper end.
+        log_value: The natural logarithm of the estimate, which survives where `value` underflows.
+        samples: The number of points used.
+        converged: Whether the interval is as narrow as was asked.
+    """
+
+    value: float
+    low: float
+    high: float
+    log_value: float
+    samples: int
+    converged: bool
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if self.value == 0 and self.log_value > -math.inf:
+            text = f"exp({self.log_value:.6g})"
+        else:
+            text = f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
+        basis = f"{self.samples:,} samples" if self.samples else "proven"
+        return f"{text} ({basis}{'' if self.converged else ', not converged'})"
+
+
+class LogRange(NamedTuple):
+    """A value and its interval, all as logarithms."""
+
+    value: float
+    low: float
+    high: float
+    samples: int = 0
+
+    @classmethod
+    def between(cls, low: float, high: float) -> "LogRange":
+        """Return the middle of proven limits, which are widened by their rounding error."""
+        low, high = min(low, high, 0.0), min(max(low, high), 0.0)
+        if high == -math.inf or low == 0:
+            return cls(low, low, high)
+        middle = high if low == high else high + math.log1p(math.expm1(low - high) / 2)
+        return cls(middle, low * (1 + 1e-13) - 1e-15, min(high * (1 - 1e-13) + 1e-15, 0.0))
+
+    def within(self, proven: "LogRange") -> "LogRange":
+        """Clip to proven limits."""
+        if self.low > proven.high or self.high < proven.low:
+            return proven._replace(samples=self.samples)
+        value = min(max(self.value, proven.low), proven.high)
+        return LogRange(value, max(self.low, proven.low), min(self.high, proven.high), self.samples)
+
+    def complement(self) -> "LogRange":
+        """Return one minus the probability."""
+        value, high, low = (log_complement(log) for log in self[:3])
+        return LogRange(value, low, high, self.samples)
+
+    def relative_error(self) -> float:
+        """Return half the interval's width as a fraction of the value."""
+        if self.high == self.low:
+            return 0.0
+        if self.high - self.value > 700:
+            return math.inf
+        return (math.exp(self.high - self.value) - math.exp(self.low - self.value)) / 2
+
+    def estimate(self, *, converged: bool) -> Estimate:
+        """Leave the logarithms."""
+        value, low, high = (math.exp(log) for log in self[:3])
+        return Estimate(value, low, high, float(self.value), self.samples, bool(converged))
+
+
+def log_of(probability: float) -> float:
+    """Return the logarithm, or -inf at and below zero."""
+    return math.log(probability) if probability > 0 else -math.inf
+
+
+def log_complement(log: float) -> float:
+    """Return log(1 - exp(log)), accurately at both ends."""
+    return math.log1p(-math.exp(log)) if log < -0.7 else log_of(-math.expm1(log))

@@ -1,0 +1,158 @@
+"""Average an integrand over randomised Sobol points until its interval is narrow enough."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from jointbounds.bounds.events import Array, as_fraction, as_number
+from jointbounds.gaussian.results import LogRange, log_of
+from jointbounds.gaussian.sobol import Points, Seed, ShiftedSobol
+
+REPLICATES = 16
+MAX_SAMPLES = 1 << 23
+# Without a cap from the caller, points times rows stops here, after some seconds.
+_MAX_WORK = 1 << 31
+_CACHE_ENTRIES = 1 << 17
+# Replicates are skewed, and stopping at the first narrow interval favours low spreads. Both cost
+# coverage, and this factor restores it: see tests/benchmarks/coverage.py.
+_CAUTION = 1.15
+# A spread means little while a few points carry the whole sum.
+_EFFECTIVE_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop sampling."""
+
+    rtol: float
+    confidence: float
+    samples: int | None
+    rng: Seed
+    atol: float = 0.0
+
+    @classmethod
+    def checked(
+        cls, rtol: float, confidence: float, samples: int | None, rng: Seed, atol: float = 0.0
+    ) -> "Goal":
+        """Validate a caller's options."""
+        if samples is not None:
+            count = as_number(samples, "samples")
+            if not (count >= 1 and count.is_integer()):
+                raise ValueError(f"samples must be a whole number of at least 1, not {samples}.")
+            samples = int(count)
+        atol = as_number(atol, "atol")
+        if not 0 <= atol < 1:
+            raise ValueError(f"atol must be at least 0 and below 1, but is {atol}.")
+        if not (isinstance(rng, int) and rng >= 0 or isinstance(rng, np.random.SeedSequence)):
+            try:
+                rng = np.random.default_rng(rng)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"rng must be a non-negative integer, a SeedSequence or a Generator: {rng!r}"
+                ) from None
+        rtol, confidence = as_fraction(rtol, "rtol"), as_fraction(confidence, "confidence")
+        return cls(rtol, confidence, samples, rng, atol)
+
+    def is_met(self, found: LogRange) -> bool:
+        """Tell whether half the interval's width is within either tolerance."""
+        if found.relative_error() <= self.rtol * (1 - 1e-9):
+            return True
+        return self.atol > 0 and math.exp(found.high) - math.exp(found.low) <= 2 * self.atol
+
+    def cap(self, width: int) -> int:
+        """Return the most points to spend when each takes `width` numbers."""
+        return self.samples or min(MAX_SAMPLES, max(1 << 14, _MAX_WORK // width))
+
+    def spread_factor(self) -> float:
+        """Return what turns the replicates' standard deviation into half an interval."""
+        student = -float(stdtrit(REPLICATES - 1, (1 - self.confidence) / 2))
+        return _CAUTION * student / math.sqrt(REPLICATES)
+
+
+class Integrand(Protocol):
+    """A function on the unit cube whose mean, times exp(log_scale), is a probability."""
+
+    dim: int
+    width: int
+    """How many numbers one point takes."""
+    log_scale: float
+    ceiling: float
+    """No value is larger."""
+    bias: float
+    """A limit on the relative error of the arithmetic."""
+
+    def __call__(self, points: Points) -> Array: ...
+
+
+def rounds(dim: int, width: int, first: int, goal: Goal) -> Iterator[Iterator[Points]]:
+    """Yield rounds of blocks of points. Each round doubles the total, until the cap."""
+    sobol = ShiftedSobol(dim, REPLICATES, np.random.default_rng(goal.rng))
+    most = goal.cap(width) // REPLICATES
+    block = max(_power_of_two(_CACHE_ENTRIES // (REPLICATES * width)), 8 if width < 1e5 else 1)
+    done, count = 0, min(first // REPLICATES, _power_of_two(most))
+    while done + count <= most:
+        size = min(block, count)
+        yield (sobol.block(start, size) for start in range(done, done + count, size))
+        done += count
+        count = min(done, _power_of_two(most - done))
+        if count < done // 8:
+            return
+
+
+def _power_of_two(limit: int) -> int:
+    return 1 << max(limit.bit_length() - 1, 0)
+
+
+def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator[LogRange]:
+    """Yield ever better estimates of the integrand's mean, until the cap on samples."""
+    sums = np.zeros(REPLICATES)
+    squares = earlier_spread = 0.0
+    count = 0
+    factor = goal.spread_factor()
+    for blocks in rounds(integrand.dim, integrand.width, first, goal):
+        for points in blocks:
+            values = integrand(points).astype(float, copy=False)
+            sums += values.reshape(REPLICATES, -1).sum(axis=1)
+            squares += float(values @ values)
+            count += points.count
+        total = float(sums.sum())
+        mean = total / count
+        deviations = sums - total / REPLICATES
+        spread = math.sqrt(deviations @ deviations / (REPLICATES - 1))
+        # The spread of the sums cannot be expected to fall as they grow.
+        half = factor * max(spread, earlier_spread) * REPLICATES / count
+        earlier_spread = spread
+        if squares and total * total >= _EFFECTIVE_POINTS * squares:
+            # No spread shows a region that every point has missed so far.
+            unseen = -math.log(1 - goal.confidence) / 4 * squares / total / count
+            half = math.hypot(half, unseen) + integrand.bias * mean
+            low, high = mean - half, mean + half
+        else:
+            low, high = binomial_interval(total / integrand.ceiling, count, goal.confidence)
+            low, high = low * integrand.ceiling, high * integrand.ceiling
+        scale = integrand.log_scale
+        yield LogRange(log_of(mean) + scale, log_of(low) + scale, log_of(high) + scale, count)
+
+
+def refine(
+    estimates: Iterator[LogRange], proven: LogRange, is_met: Callable[[LogRange], bool]
+) -> LogRange:
+    """Return the first estimate that is good enough, or else the last, within proven limits."""
+    found = proven
+    for estimate in estimates:
+        found = estimate.within(proven)
+        if is_met(found):
+            break
+    return found
+
+
+def binomial_interval(hits: float, count: int, confidence: float) -> tuple[float, float]:
+    """Return Clopper and Pearson's interval, which stays honest at zero hits."""
+    tail = (1 - confidence) / 2
+    low = betaincinv(hits, count - hits + 1, tail) if hits > 1e-3 else 0.0
+    high = betaincinv(hits + 1, count - hits, 1 - tail) if hits < count else 1.0
+    return float(low) if hits <= count else tail ** (1 / count), float(high)

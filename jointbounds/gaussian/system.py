@@ -1,0 +1,174 @@
+"""Linear limits on a normal vector, and the questions one can ask of them."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jointbounds.bounds.events import Array
+from jointbounds.gaussian.bounding import Bounds, all_bounds
+from jointbounds.gaussian.inputs import checked_rows
+from jointbounds.gaussian.orthant import (
+    estimate_intersection,
+    estimate_probability,
+    frechet_limits,
+)
+from jointbounds.gaussian.plain import count_draws
+from jointbounds.gaussian.results import ConvergenceWarning, Estimate, LogRange
+from jointbounds.gaussian.sampling import Goal
+from jointbounds.gaussian.sobol import Seed
+from jointbounds.gaussian.union import estimate_risk, first_order
+
+Method = Literal["auto", "monte-carlo"]
+
+
+class GaussianSystem:
+    """The rows `lower <= A @ xi <= upper`, for a normal vector `xi`.
+
+    Arguments may be lists, arrays or pandas objects, and matrices may be sparse. The covariance
+    may be singular, and there may be more rows than variables. A system may have 1,000,000 rows,
+    50,000,000 entries in `A` (zeros included), and 5,000 variables in `cov`.
+
+    Args:
+        A: A row for each constraint and a column for each variable.
+        lower: One lower limit, or one for each row. The default and -inf mean no limit.
+        upper: One upper limit, or one for each row. The default and inf mean no limit.
+        mean: The mean of `xi`; 0 by default.
+        cov: The covariance of `xi`; the identity by default.
+        factor: In place of `cov`, a matrix F with covariance F @ F.T.
+        std: In place of `cov`, the standard deviations of independent variables.
+        names: A name for each row. By default, the labels of pandas arguments.
+
+    Raises:
+        ValueError: An argument is wrong, or the system is past a size limit.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        factor: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        names: Iterable[object] | None = None,
+    ) -> None:
+        self._rows = checked_rows(A, lower, upper, mean, cov, factor, std, names)
+        self._slabs = self._rows.slabs()
+
+    def __len__(self) -> int:
+        return len(self._slabs)
+
+    def __repr__(self) -> str:
+        rows, dimensions = self._slabs.normals.shape
+        return f"<GaussianSystem: {rows} rows, {dimensions} dimensions of noise>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each row's name; its number where none was given."""
+        return self._rows.names or tuple(map(str, range(len(self))))
+
+    def row_risks(self) -> Array:
+        """Return each row's exact chance to fail, on either side."""
+        return np.exp(self._slabs.log_risks)
+
+    def bounds(self) -> Bounds:
+        """Return proven limits on the risk, and each named bound behind them.
+
+        Parallel rows count as one. Above 300 rows, pairs are taken among the 300 riskiest.
+        """
+        return all_bounds(self._slabs)
+
+    def risk(
+        self,
+        *,
+        rtol: float = 0.01,
+        confidence: float = 0.99,
+        rng: Seed = 0,
+        samples: int | None = None,
+        method: Method = "auto",
+    ) -> Estimate:
+        """Estimate the chance that some row fails.
+
+        Args:
+            rtol: Stop when half the interval's width is at most this fraction of the value.
+            confidence: How often the two-sided interval holds the truth.
+            rng: An integer, `SeedSequence` or `Generator`; None for fresh entropy.
+            samples: The most points to use. The default is 2²³, and less for large systems.
+            method: "monte-carlo" counts failures in exactly `samples` plain draws (100,000 by
+                default), whatever `rtol` is, and does not warn.
+
+        Warns:
+            ConvergenceWarning: The cap on samples came before the tolerance.
+        """
+        goal = Goal.checked(rtol, confidence, samples, rng)
+        if _is_plain(method):
+            found = count_draws(self._slabs, lambda fails: fails.any(axis=1), goal)
+            return _finish(found.within(first_order(self._slabs)), goal)
+        return _finish(estimate_risk(self._slabs, goal), goal, "risk")
+
+    def probability(
+        self,
+        *,
+        rtol: float = 0.01,
+        confidence: float = 0.99,
+        rng: Seed = 0,
+        samples: int | None = None,
+        method: Method = "auto",
+    ) -> Estimate:
+        """Estimate the chance that every row holds, to `rtol` of itself however small it is.
+
+        The options are those of `risk`. Where the probability is near 1, ask for the risk.
+        """
+        goal = Goal.checked(rtol, confidence, samples, rng)
+        if _is_plain(method):
+            found = count_draws(self._slabs, lambda fails: ~fails.any(axis=1), goal)
+            return _finish(found.within(first_order(self._slabs).complement()), goal)
+        return _finish(estimate_probability(self._slabs, goal), goal, "probability")
+
+    def intersection(
+        self,
+        *,
+        samples: int | None = 100_000,
+        rng: Seed = 0,
+        rtol: float = 0.01,
+        atol: float = 0.0,
+        confidence: float = 0.99,
+        method: Method = "auto",
+    ) -> Estimate:
+        """Estimate the chance that every row fails at once.
+
+        One-sided rows are followed into the far tail. If some row has two limits, the draws are
+        plain ones. The options are those of `risk`, and:
+
+        Args:
+            atol: Also stop when half the interval's width is at most this. If a bound proves the
+                answer to be below it, nothing is sampled.
+        """
+        goal = Goal.checked(rtol, confidence, samples, rng, atol)
+        if _is_plain(method):
+            found = count_draws(self._slabs, lambda fails: fails.all(axis=1), goal)
+            return _finish(found.within(frechet_limits(self._slabs.log_risks)), goal)
+        return _finish(estimate_intersection(self._slabs, goal), goal, "intersection")
+
+
+def _is_plain(method: str) -> bool:
+    if method not in ("auto", "monte-carlo"):
+        raise ValueError(f'method must be "auto" or "monte-carlo", not {method!r}.')
+    return method == "monte-carlo"
+
+
+def _finish(found: LogRange, goal: Goal, warn_as: str | None = None) -> Estimate:
+    estimate = found.estimate(converged=goal.is_met(found))
+    if warn_as and not estimate.converged:
+        _warn(f"{warn_as}() did not reach rtol={goal.rtol:g}: {estimate}.")
+    return estimate
+
+
+def _warn(problem: str, stacklevel: int = 4) -> None:
+    message = f"{problem} Raise samples or rtol, or rely on the interval."
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
