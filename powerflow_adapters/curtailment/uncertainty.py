@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+import jointbounds as jb
+
 from .settings import SettingsError, is_number
 
 
@@ -16,15 +18,16 @@ class Uncertainty:
     A site whose forecast is zero has no error.
 
     Attributes:
-        relative_std: One deviation for all sites, or one for each. Unused if `cov` is given.
-        correlation: Between any two sites. Unused if `cov` is given.
+        relative_std: One deviation for all sites, or one for each. Unused with `cov` or `samples`.
+        correlation: Between any two sites. Unused with `cov` or `samples`.
         cov: The full covariance, of shape (sites, sites).
         mean: The forecast's bias: one for all sites, or one for each.
         relative_to: What the errors are fractions of: "forecast" or "rating".
         load_std: The deviation of the load, as a fraction of its forecast. All loads move
             together, independently of the sites.
         samples: Observed errors of shape (draws, sites), bias included. `scenario` and `cvar`
-            use them in place of Gaussian draws, and `moment` uses their mean and covariance.
+            use them in place of Gaussian draws. Unless `cov` is given, the mean and covariance
+            of the other methods, `moment` among them, are fitted to them.
     """
 
     relative_std: ArrayLike = 0.10
@@ -82,6 +85,57 @@ class Uncertainty:
             return np.asarray(self.cov, dtype=float)
         std = np.broadcast_to(np.asarray(self.relative_std, dtype=float), sites)
         return np.outer(std, std) * (self.correlation + (1 - self.correlation) * np.eye(sites))
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """Errors as `factor @ z`, with z standard normal: one for each site, then the load's if any.
+
+    Attributes:
+        bias: Each site's mean error, which `factor` and `samples` leave out.
+        factor: Of shape (errors, rank).
+        samples: Observed errors of shape (draws, errors), if any.
+        has_load: Whether the last error is the load's.
+    """
+
+    bias: NDArray[np.float64]
+    factor: NDArray[np.float64]
+    samples: NDArray[np.float64] | None
+    has_load: bool
+
+    @classmethod
+    def of(cls, uncertainty: Uncertainty, sites: int) -> "ErrorModel":
+        """Factor the uncertainty of so many sites."""
+        bias = np.broadcast_to(np.asarray(uncertainty.mean, dtype=float), sites).copy()
+        samples = None if uncertainty.samples is None else np.asarray(uncertainty.samples, float)
+        if samples is not None and uncertainty.cov is None:
+            fit = jb.fit_normal(samples)
+            bias, cov = fit.mean, fit.cov
+        else:
+            cov = uncertainty.covariance(sites)
+        factor = _factor(cov)
+        if samples is not None:
+            samples = samples - bias
+        if uncertainty.load_std:
+            factor = np.pad(factor, ((0, 1), (0, 1)))
+            factor[-1, -1] = uncertainty.load_std
+            if samples is not None:
+                load = np.random.default_rng(0).normal(0, uncertainty.load_std, len(samples))
+                samples = np.column_stack([samples, load])
+        return cls(bias, factor, samples, bool(uncertainty.load_std))
+
+
+def _factor(cov: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A factor with as many columns as the rank, and at least one."""
+    std = np.sqrt(np.maximum(np.diag(cov), 0))
+    divisor = np.where(std > 0, std, 1)
+    correlation = cov / np.outer(divisor, divisor)
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] > 1e-10:
+        # Unlike eigenvectors, this factor is unique, so a seed gives the same draws everywhere.
+        return std[:, None] * np.linalg.cholesky(correlation)
+    rank = max(1, np.count_nonzero(values > 1e-10))
+    return std[:, None] * vectors[:, -rank:] * np.sqrt(np.maximum(values[-rank:], 0))
 
 
 def _finite_array(value: ArrayLike) -> NDArray[np.float64] | None:

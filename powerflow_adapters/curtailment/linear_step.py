@@ -1,0 +1,223 @@
+"""One step in one linear model, handed to the methods of `jointbounds`."""
+
+import math
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+import jointbounds as jb
+
+from .linear import NEGLIGIBLE, LinearModel, Margins
+from .objective import no_action_is_cheapest, program_of
+from .plan import Plan
+from .problem import Array, Risk, StepProblem
+from .screening import NO_ROWS, essential_rows
+
+METHODS = (
+    "deterministic",
+    "individual",
+    "boole",
+    "improved-boole",
+    "allocation",
+    "hunter",
+    "joint",
+    "joint-ac",
+    "cvar",
+    "scenario",
+    "moment",
+)
+SOLVER_FAILED = "The solver found no set-points, so the least risky ones are given."
+
+_BOOLES = ("boole", "improved-boole")
+_LEAST_RISK = "least-risk"
+# These give the same answer on a few essential rows as on all. The others count every row.
+_SCREENED = ("deterministic", "individual", "boole", "joint", "moment", _LEAST_RISK)
+_ROWS_AT_ONCE = 80
+_SCREENING_ROUNDS = 30
+# No Gaussian draw of `scenario` or `cvar` lies this many deviations out.
+_BEYOND_SAMPLES = 8.5
+
+
+@cache
+def _quantile(risk: float) -> float:
+    return float(-ndtri(risk))
+
+
+def guarantees(problem: StepProblem, method: str) -> bool:
+    """Whether this method holds the joint risk to ε when it succeeds."""
+    setup = problem.setup
+    if method in _BOOLES:
+        return (setup.settings.boole_n or setup.rows) >= setup.rows
+    return method != "deterministic" and (method != "individual" or setup.rows == 1)
+
+
+def fixed_quantile(problem: StepProblem, method: str) -> float:
+    """The deviations that the method keeps clear in every row, if it is of that kind."""
+    setup = problem.setup
+    if method in _BOOLES:
+        return _quantile(setup.settings.eps / (setup.settings.boole_n or setup.rows))
+    return {"deterministic": 0.0, "individual": setup.beta}.get(method, math.nan)
+
+
+class LinearStep:
+    """Solves a step by any method, sharing the work that does not depend on the method."""
+
+    def __init__(self, problem: StepProblem, model: LinearModel) -> None:
+        self.problem, self.model = problem, model
+        self.idle = model.margins(problem, problem.setup.no_action)
+        self._idle_clearance = float(self.idle.clearance.min())
+        self._idle_risk: Risk | None = None
+
+    def solve(self, method: str, eps: float | None = None) -> Plan:
+        """The method's set-points, or else the least risky ones. `eps` is for `joint` alone."""
+        problem, setup = self.problem, self.problem.setup
+        eps = eps or setup.settings.eps
+        if no_action_is_cheapest(problem) and self._accepts_no_action(method, eps):
+            return Plan(
+                setup.no_action,
+                self.model,
+                "optimal",
+                self._risk_when_idle,
+                guaranteed=guarantees(problem, method),
+                p_all=0.0 if method == "improved-boole" else math.nan,
+                quantile=fixed_quantile(problem, method),
+            )
+        if problem.dark and not setup.settings.reactive and self._idle_clearance < 0:
+            return Plan(setup.no_action, self.model, "unsafe", self._risk_when_idle)
+        solution = self._solution(method, eps)
+        if solution.x is None:
+            plan = self.least_risky()
+            return plan if "infeasible" in solution.status else plan.warned(SOLVER_FAILED)
+        x = problem.tidy(solution.x)
+        plan = Plan(
+            x,
+            self.model,
+            "optimal" if solution.status == "optimal" else "user_limit",
+            self._risk_at(x),
+            guaranteed=solution.guaranteed,
+        )
+        if method == "joint" and setup.rows <= _ROWS_AT_ONCE:
+            found = solution.risks[0]
+            plan.risk = lambda: Risk(found.value, found.low, found.high)
+        if "p_all" in solution.details:
+            plan.p_all = solution.details["p_all"][0].value
+        if "quantile" in solution.details:
+            plan.quantile = float(solution.details["quantile"][0])
+        return plan
+
+    def least_risky(self) -> Plan:
+        """The safest set-points, marked by whether they keep ε."""
+        problem = self.problem
+        x = problem.setup.no_action
+        if not problem.dark or problem.setup.settings.reactive:
+            found = self._solution(_LEAST_RISK, problem.setup.settings.eps).x
+            x = problem.curtailing(1) if found is None else problem.tidy(found)
+        risk = self._risk_at(x)
+        safe = risk().value <= problem.setup.settings.eps
+        return Plan(x, self.model, "infeasible" if safe else "unsafe", risk)
+
+    def _accepts_no_action(self, method: str, eps: float) -> bool:
+        """Whether x = 0 is sure to meet the method's constraint."""
+        problem, setup = self.problem, self.problem.setup
+        if method in ("allocation", "hunter", "joint"):
+            return self._idle_clearance > 0 and ndtr(-self.idle.clearance).sum() <= eps
+        if method in ("scenario", "cvar"):
+            return self._no_sample_fails()
+        if method == "moment":
+            return self._idle_clearance >= math.sqrt(setup.rows / eps)
+        if method == "improved-boole":
+            # Otherwise P(all fail) is worth estimating, even though it changes no set-point.
+            at_most_all = ndtr(-self.idle.clearance.max())
+            if setup.rows * at_most_all > NEGLIGIBLE * eps:
+                return False
+        return self._idle_clearance >= fixed_quantile(problem, method)
+
+    def _no_sample_fails(self) -> bool:
+        problem, samples = self.problem, self.problem.setup.errors.samples
+        if samples is None or problem.certain:
+            return self._idle_clearance >= _BEYOND_SAMPLES
+        # No row can move further than with each error at its worst extreme.
+        loading = self.model.error_loading(problem)
+        reach = np.maximum(loading * samples.min(axis=0), loading * samples.max(axis=0))
+        return bool(np.all(self.idle.excess_pu + reach.sum(axis=1) <= 0))
+
+    def _risk_when_idle(self) -> Risk:
+        if self._idle_risk is None:
+            self._idle_risk = self.idle.risk(
+                self.problem.setup.settings.eps, self.problem.stream(0)
+            )
+        return self._idle_risk
+
+    def _risk_at(self, x: Array) -> "LazyRisk":
+        return LazyRisk(self.problem, self.model, x)
+
+    @cached_property
+    def _program(self) -> "jb.ConeProgram":
+        return program_of(self.problem, self.model)
+
+    @cached_property
+    def _all_rows(self) -> "jb.Rows":
+        return self.model.rows(self.problem, self.problem.setup.settings.eps)
+
+    def _solution(self, method: str, eps: float) -> "jb.Solution":
+        problem, setup = self.problem, self.problem.setup
+        chosen, rng = _method_object(problem, method), _seed(problem, method)
+        if setup.rows <= _ROWS_AT_ONCE or method not in _SCREENED:
+            rows = self._all_rows if eps == self._all_rows.eps else self._all_rows.replace(eps=eps)
+            return jb.solve(self._program, [rows], method=chosen, rng=rng)
+
+        # A joint risk needs every row that adds to it; the other methods only the worst ones.
+        share = 1e-4 if method == "joint" else 1e-2
+        anchor = self.model.anchor
+        margins = self.idle if anchor is None else self.model.margins(problem, anchor)
+        known = essential_rows(margins, setup.beta, NO_ROWS, share=share, most=12)
+        for _ in range(_SCREENING_ROUNDS):
+            rows = self.model.rows(problem, eps, known)
+            solution = jb.solve(self._program, [rows], method=chosen, rng=rng)
+            if solution.x is None:
+                return solution
+            margins = self.model.margins(problem, solution.x)
+            if method != "joint" and _worst_is_among(margins, known):
+                return solution
+            # Rows are admitted more readily than they are missed, or each round finds one more.
+            if len(essential_rows(margins, setup.beta, known, share=5 * share, most=1)) == len(
+                known
+            ):
+                return solution
+            known = essential_rows(
+                margins, setup.beta, known, share=share, most=max(12, len(known))
+            )
+        return jb.solve(self._program, [self._all_rows.replace(eps=eps)], method=chosen, rng=rng)
+
+
+class LazyRisk:
+    """The linear model's risk at given set-points, estimated when first asked for."""
+
+    def __init__(self, problem: StepProblem, model: LinearModel, x: Array) -> None:
+        self._problem, self._model, self._x = problem, model, x
+        self._risk: Risk | None = None
+
+    def __call__(self) -> Risk:
+        if self._risk is None:
+            problem = self._problem
+            margins = self._model.margins(problem, self._x)
+            self._risk = margins.risk(problem.setup.settings.eps, problem.stream(0))
+        return self._risk
+
+
+def _worst_is_among(margins: Margins, rows: np.ndarray) -> bool:
+    return bool(margins.clearance[rows].min() <= margins.clearance.min())
+
+
+def _seed(problem: StepProblem, method: str) -> int:
+    return problem.stream(1 + (*METHODS, _LEAST_RISK).index(method))
+
+
+def _method_object(problem: StepProblem, method: str) -> "str | jb.methods.Method":
+    n = problem.setup.settings.boole_n
+    if method == _LEAST_RISK:
+        return jb.methods.LeastRisk()
+    if n is None or method not in _BOOLES:
+        return method
+    return jb.methods.Boole(n=n) if method == "boole" else jb.methods.ImprovedBoole(n=n)
