@@ -1,7 +1,7 @@
 """Buses and nodes by the names that users give them, for any backend."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 
 from powerflow_adapters.backends.protocol import Backend, FeederError, Layout
@@ -54,6 +54,34 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     return (
         f" Did you mean {listed([spelling[each] for each in close], last='or')}?" if close else ""
     )
+
+
+def split_aliases(
+    named: Mapping[str, Sequence[str]], buses: Sequence[str], unusable: dict[str, str]
+) -> tuple[dict[str, str], dict[str, Sequence[str]], list[str]]:
+    """Sort the names of numbered buses into a layout's `aliases`, `shared_names` and `notes`.
+
+    The names of buses in `unusable` are added to it.
+    """
+    numbers = {*buses, *unusable}
+    aliases: dict[str, str] = {}
+    shared: dict[str, Sequence[str]] = {}
+    shadowed = []
+    for name, owners in named.items():
+        usable = [bus for bus in owners if bus not in unusable]
+        if name in numbers:
+            shadowed += [name] if list(owners) != [name] else []
+        elif name and len(usable) == 1:
+            aliases[name] = usable[0]
+        elif name and usable:
+            shared[name.casefold()] = usable
+        elif name:
+            unusable[name.casefold()] = unusable[owners[0]]
+    note = (
+        f"The bus name {listed(shadowed, most=3)} is also the number of another bus. "
+        "A number always means the bus with that index or number."
+    )
+    return aliases, shared, [note] if shadowed else []
 
 
 def _split_phases(name: str) -> tuple[str, list[str]]:

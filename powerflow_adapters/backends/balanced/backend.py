@@ -1,6 +1,7 @@
 """The `Backend` for a balanced network: names in, voltages and exact sensitivities out."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +44,9 @@ class NumpyBackend:
         self._rows = np.arange(len(layout.bus_of_node)) if rows is None else rows
         self._row_of = dict(zip(layout.bus_of_node, self._rows.tolist(), strict=True))
         if (cut_off := unsupplied_rows(network)).size:
-            buses = [self.nodes[node] for node in np.flatnonzero(np.isin(self._rows, cut_off))]
+            buses = [
+                self.nodes[node] for node in np.flatnonzero(np.isin(self._rows, cut_off)).tolist()
+            ]
             raise FeederError(
                 f"{name} has an island: no source supplies bus {listed(buses)}. "
                 "Close a branch to it, or take it out of service."
@@ -51,6 +54,7 @@ class NumpyBackend:
         self._equations = Equations(network)
         if not self._equations.free.size:
             raise FeederError(f"{name} has no bus besides its sources, so nothing can be studied.")
+        self._base_power = self._equations.generation - network.load
         self._base_v = self._solve_base_case()
 
     def __repr__(self) -> str:
@@ -76,20 +80,21 @@ class NumpyBackend:
     def voltages(self, injections: Injections) -> Real:
         """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
         sites, draws = self._sites(injections), len(injections.load_scale)
-        if sampling.suits(self._equations, draws, sites.size):
-            sampled = self._sample(sites, injections)
-            if sampled is not None:
-                return sampled
-        result = np.empty((draws, self._rows.size))
-        for block, v, _ in self._solved_blocks(sites, injections):
-            result[block] = np.abs(v[self._rows]).T
-        return result
+        suits = sampling.suits(self._equations, draws, sites.size)
+        if not suits or (sample := self._sample(sites, injections)) is None:
+            return self._voltages_in_double(sites, injections)
+        if (far := sample.unproven).size:
+            rest = Injections(
+                injections.buses, injections.power_kva[far], injections.load_scale[far]
+            )
+            sample.v_pu[far] = self._voltages_in_double(sites, rest)
+        return sample.v_pu
 
     def substation_kw(self, injections: Injections) -> Real:
         """Real power from all sources, of shape (draws,); NaN where a draw diverged."""
         result = np.empty(len(injections.load_scale))
-        for block, v, power in self._solved_blocks(self._sites(injections), injections):
-            surplus = self._equations.surplus(v, power, injections.load_scale[block])
+        for block, v, nominal in self._solved_blocks(self._sites(injections), injections):
+            surplus = self._equations.surplus(v, nominal)
             result[block] = -surplus[self._equations.sources].real.sum(axis=0)
         return result * self._network.base_kva
 
@@ -101,7 +106,8 @@ class NumpyBackend:
         if around is None:
             raise divergence(self, point)
         unit = self._on_rows(sites, np.eye(sites.size, dtype=complex))
-        changes = np.hstack([unit, 1j * unit, -equations.load(around.v[:, None])])
+        changes = np.hstack([unit, 1j * unit, -self._network.load[:, None]])
+        changes = equations.at_voltage(around.v[:, None], changes)
         relative = np.zeros(changes.shape)
         relative[equations.free] = around.solve(equations.stack(changes))[: equations.free.size]
         v_pu = np.abs(around.v[self._rows])
@@ -111,24 +117,27 @@ class NumpyBackend:
         )
 
     def _solve_base_case(self) -> Complex:
-        equations = self._equations
-        try:
-            v = equations.newton(equations.flat_start(), np.zeros(equations.rows, complex), 1.0)
-        except np.linalg.LinAlgError:
-            v = None
-        if v is None:
-            load_kw = equations.load(np.ones((equations.rows, 1), complex)).real.sum()
+        equations, guess = self._equations, self._network.guess
+        with np.errstate(all="ignore"):
+            starts = [] if guess is None else [guess]
+            with suppress(np.linalg.LinAlgError):
+                starts.append(equations.flat_start())
+            found = [equations.newton(start, self._base_power) for start in starts]
+        solutions = [v for v in found if v is not None]
+        if not solutions:
+            load_kw = self._network.load.real.sum() * self._network.base_kva
             raise FeederError(
                 f"The base case of {self.name} diverges: no voltages were found that carry its "
-                f"load of {load_kw * self._network.base_kva:,.0f} kW. "
+                f"load of {load_kw:,.0f} kW. "
                 "Check the units of its loads and impedances."
             )
-        return v
+        # A poor start can lead to a root with collapsed voltages, where no feeder operates.
+        return max(solutions, key=lambda v: np.abs(v).min())
 
     @cached_property
     def _base(self) -> Linearisation:
         """Every solve starts here, so that no answer depends on earlier calls."""
-        return self._equations.linearise(self._base_v, 1.0)
+        return self._equations.linearise(self._base_v, self._base_power)
 
     def _sites(self, injections: Injections) -> Index:
         known = self._row_of
@@ -141,53 +150,67 @@ class NumpyBackend:
         np.add.at(power, sites, power_kva.T / self._network.base_kva)
         return power
 
-    def _solve(self, around: Linearisation, power: Complex, load_scale: Real) -> Complex:
+    def _nominal(self, sites: Index, power_kva: Complex, load_scale: Real) -> Complex:
+        return self._equations.nominal_power(self._on_rows(sites, power_kva), load_scale)
+
+    def _solve(self, around: Linearisation, nominal: Complex) -> Complex:
         """Complex voltages of shape (rows, draws). Only Newton's method declares divergence."""
-        with np.errstate(all="ignore"):
-            v = self._equations.chord(around, power, load_scale)
-            for draw in np.flatnonzero(np.isnan(v[0])):
-                found = self._equations.newton(self._base_v, power[:, draw], load_scale[draw])
-                if found is not None:
-                    v[:, draw] = found
+        v = self._equations.chord(around, nominal)
+        for draw in np.flatnonzero(np.isnan(v[0])):
+            found = self._equations.newton(self._base_v, nominal[:, draw])
+            if found is not None:
+                v[:, draw] = found
         return v
 
+    @np.errstate(all="ignore")
     def _linearise(
         self, sites: Index, power_kva: Complex, load_scale: float
     ) -> Linearisation | None:
-        power = self._on_rows(sites, power_kva[None])
-        v = self._solve(self._base, power, np.array([load_scale]))[:, 0]
-        return None if np.isnan(v[0]) else self._equations.linearise(v, load_scale)
+        nominal = self._nominal(sites, power_kva[None], np.array([load_scale]))
+        v = self._solve(self._base, nominal)[:, 0]
+        return None if np.isnan(v[0]) else self._equations.linearise(v, nominal[:, 0])
 
     def _solved_blocks(
         self, sites: Index, injections: Injections
     ) -> Iterator[tuple[slice, Complex, Complex]]:
-        """Each block of draws with its voltages and injected power, in double precision."""
+        """Each block of draws with its voltages and nominal power, in double precision."""
         around, draws = self._base, len(injections.load_scale)
         if draws >= RECENTRE_DRAWS:
             around = self._linearise(sites, *_centre(injections)) or around
         size = max(BLOCK_ENTRIES // self._equations.rows, 8)
         for start in range(0, draws, size):
             block = slice(start, start + size)
-            power = self._on_rows(sites, injections.power_kva[block])
-            yield block, self._solve(around, power, injections.load_scale[block]), power
+            with np.errstate(all="ignore"):
+                power_kva, load_scale = injections.power_kva[block], injections.load_scale[block]
+                nominal = self._nominal(sites, power_kva, load_scale)
+                v = self._solve(around, nominal)
+            yield block, v, nominal
 
-    def _sample(self, sites: Index, injections: Injections) -> Real | None:
-        """The fast path; None where its error bound does not hold."""
+    @np.errstate(all="ignore")
+    def _sample(self, sites: Index, injections: Injections) -> sampling.Sample | None:
+        """The fast path; None if the batch's centre has no solution."""
         centre_kva, load_scale = _centre(injections)
         around = self._linearise(sites, centre_kva, load_scale)
         if around is None:
             return None
-        power = self._on_rows(sites, centre_kva[None])[:, 0]
-        sampler = sampling.Sampler(self._equations, around, power, load_scale, sites, self._rows)
-        change_kva = np.empty(injections.power_kva.shape, dtype=np.complex64)
-        with np.errstate(all="ignore"):
-            np.subtract(injections.power_kva, centre_kva, out=change_kva, casting="same_kind")
-            return sampler.voltages(change_kva, injections.load_scale - load_scale)
+        sampler = sampling.Sampler(self._equations, around, sites, self._rows)
+        return sampler.sample(injections.power_kva, centre_kva, injections.load_scale - load_scale)
+
+    def _voltages_in_double(self, sites: Index, injections: Injections) -> Real:
+        result = np.empty((len(injections.load_scale), self._rows.size))
+        for block, v, _ in self._solved_blocks(sites, injections):
+            result[block] = np.abs(v[self._rows]).T
+        return result
 
 
 def _centre(injections: Injections) -> tuple[Complex, float]:
     """The power and load scale in the middle of a batch. A few hundred draws tell them well."""
     some = slice(None, None, max(len(injections.load_scale) // 256, 1))
-    scales = injections.load_scale[some]
+    power_kva, scales = injections.power_kva[some], injections.load_scale[some]
+    finite = np.isfinite(power_kva).all(axis=1) & np.isfinite(scales)
+    if finite.any():
+        power_kva, scales = power_kva[finite], scales[finite]
+    # Taken from the first draw, the mean of a column that never changes is exact.
     with np.errstate(all="ignore"):
-        return injections.power_kva[some].mean(axis=0), float(scales.min() + scales.max()) / 2
+        centre_kva = power_kva[0] + (power_kva - power_kva[0]).mean(axis=0)
+        return centre_kva, float(scales[0] + (scales - scales[0]).mean())

@@ -28,10 +28,12 @@ class Linearisation:
 
     Attributes:
         v: The voltage of every row.
+        nominal: The power into every row, at 1 pu.
         solve: Maps [ΔP; ΔQ] of the free rows to their [Re u; Im u].
     """
 
     v: Complex
+    nominal: Complex
     solve: Callable[[Real], Real]
 
 
@@ -51,23 +53,28 @@ class Equations:
         self.held_slots = self.free.size + np.searchsorted(self.free, self.held)
         nothing = np.zeros(self.rows, dtype=complex)
         self.generation = nothing if network.generation is None else network.generation
-        self.current_load = nothing if network.current_load is None else network.current_load
-        self.impedance_load = nothing if network.impedance_load is None else network.impedance_load
-        self.constant_power = not (self.current_load.any() or self.impedance_load.any())
+        self.machines = nothing.real if network.machines is None else network.machines
+        self._current = nothing if network.current_share is None else network.current_share
+        self._impedance = nothing if network.impedance_share is None else network.impedance_share
+        self.constant_power = not (self._current.any() or self._impedance.any())
         self._free_conjugate = self.admittance[self.free][:, self.free].conj()
 
-    def load(self, v: Complex) -> Complex:
-        """The load at these voltages and a load scale of 1."""
-        load = self.network.load[:, None]
-        if self.constant_power:
-            return load
-        size = np.abs(v)
-        return load + size * (self.current_load[:, None] + size * self.impedance_load[:, None])
+    def nominal_power(self, power: Complex, load_scale: Real) -> Complex:
+        """The injections and the network's own load and generation together, at 1 pu."""
+        return power + self.generation[:, None] - load_scale * self.network.load[:, None]
 
-    def surplus(self, v: Complex, power: Complex, load_scale: Real) -> Complex:
+    def at_voltage(self, v: Complex, nominal: Complex) -> Complex:
+        """What a nominal power becomes at these voltages."""
+        if self.constant_power:
+            return nominal
+        size = np.abs(v)
+        growth = self._current[:, None] * (size - 1) + self._impedance[:, None] * (size**2 - 1)
+        return nominal + _by_parts(nominal, growth)
+
+    def surplus(self, v: Complex, nominal: Complex) -> Complex:
         """The power that arrives at each row and that the network does not carry away."""
         carried = v * np.conj(self.admittance @ v)
-        return power + self.generation[:, None] - load_scale * self.load(v) - carried
+        return self.at_voltage(v, nominal) + self.machines[:, None] - carried
 
     def stack(self, power: Complex) -> Real:
         """[P; Q] of the free rows. A generator that holds its voltage absorbs any Q."""
@@ -76,9 +83,9 @@ class Equations:
         stacked[self.held_slots] = 0
         return stacked
 
-    def mismatch(self, v: Complex, power: Complex, load_scale: Real) -> Real:
+    def mismatch(self, v: Complex, nominal: Complex) -> Real:
         """What is left of each equation."""
-        stacked = self.stack(self.surplus(v, power, load_scale))
+        stacked = self.stack(self.surplus(v, nominal))
         if self.held.size:
             stacked[self.held_slots] = 1 - np.abs(v[self.held]) / self.held_v[:, None]
         return stacked
@@ -94,11 +101,11 @@ class Equations:
         v[self.held] *= self.held_v / np.abs(v[self.held])
         return v
 
-    def jacobian(self, v: Complex, load_scale: float) -> Any:
+    def jacobian(self, v: Complex, nominal: Complex) -> Any:
         """The derivative of [P; Q] with respect to [Re u; Im u]."""
         size = np.abs(v)
         carried = v * np.conj(self.admittance @ v)
-        load_slope = load_scale * size * (self.current_load + 2 * size * self.impedance_load)
+        load_slope = -_by_parts(nominal, size * (self._current + 2 * size * self._impedance))
         own, load_slope, at = carried[self.free], load_slope[self.free], v[self.free]
         if self.dense:
             mutual = at[:, None] * self._free_conjugate * at.conj()
@@ -119,16 +126,16 @@ class Equations:
         j = np.concatenate([j, j[kept], self.held_slots - at.size])
         return sparse.csc_array((values, (i, j)), shape=(2 * at.size, 2 * at.size))
 
-    def linearise(self, v: Complex, load_scale: float) -> Linearisation:
+    def linearise(self, v: Complex, nominal: Complex) -> Linearisation:
         """Factorise the Jacobian at a solution."""
-        return Linearisation(v, _factorise(self.jacobian(v, load_scale)))
+        return Linearisation(v, nominal, _factorise(self.jacobian(v, nominal)))
 
-    def newton(self, start: Complex, power: Complex, load_scale: float) -> Complex | None:
+    def newton(self, start: Complex, nominal: Complex) -> Complex | None:
         """Solve one draw by Newton's method in polar form; None if it diverges."""
-        v, scale = start.copy(), np.array([load_scale])
+        v = start.copy()
         for _ in range(NEWTON_STEPS):
-            mismatch = self.mismatch(v[:, None], power[:, None], scale)[:, 0]
-            jacobian = self.jacobian(v, load_scale)
+            mismatch = self.mismatch(v[:, None], nominal[:, None])[:, 0]
+            jacobian = self.jacobian(v, nominal)
             try:
                 if self.dense:
                     step = np.linalg.solve(jacobian, mismatch)
@@ -145,15 +152,16 @@ class Equations:
                 return v
         return None
 
-    def chord(self, around: Linearisation, power: Complex, load_scale: Real) -> Complex:
+    def chord(self, around: Linearisation, nominal: Complex) -> Complex:
         """Solve a batch with one Jacobian; NaN for the draws that are too far from it."""
-        solved = np.full(power.shape, np.nan, dtype=complex)
-        open_draws = np.arange(load_scale.size)
-        v = np.repeat(around.v[:, None], load_scale.size, axis=1)
+        draws = nominal.shape[1]
+        solved = np.full(nominal.shape, np.nan, dtype=complex)
+        open_draws = np.arange(draws)
+        v = np.repeat(around.v[:, None], draws, axis=1)
         origin, half = around.v[self.free, None], self.free.size
-        last = np.full(load_scale.size, np.inf)
+        last = np.full(draws, np.inf)
         for _ in range(CHORD_STEPS):
-            step = around.solve(self.mismatch(v, power, load_scale))
+            step = around.solve(self.mismatch(v, nominal))
             v[self.free] += origin * (step[:half] + 1j * step[half:])
             size = np.abs(step).max(axis=0)
             stalled = ~(size < 0.8 * last)
@@ -165,9 +173,14 @@ class Equations:
                 solved[:, open_draws[done]] = v[:, done]
                 if not going.any():
                     break
-                v, power, load_scale = v[:, going], power[:, going], load_scale[going]
+                v, nominal = v[:, going], nominal[:, going]
                 open_draws, last = open_draws[going], size[going]
         return solved
+
+
+def _by_parts(power: Complex, factor: Complex) -> Complex:
+    """P times the factor's real part, and Q times its imaginary part."""
+    return np.asarray(power.real * factor.real + 1j * power.imag * factor.imag, dtype=complex)
 
 
 def _factorise(matrix: Any) -> Callable[[Any], Any]:

@@ -20,21 +20,26 @@ class Network:
         admittance: Of shape (rows, rows), with all shunts.
         base_kva: The three-phase power that is 1 pu.
         sources: The complex voltage of each slack row.
-        load: The constant-power load of each row. All loads follow the load scale.
-        current_load: Load that grows with |v|, at 1 pu.
-        impedance_load: Load that grows with |v|², at 1 pu.
-        generation: Power into each row that does not follow the load scale.
+        load: The power out of each row that follows the load scale.
+        generation: The power into each row that does not.
+        current_share: The share of a row's load, generation and injections that grows with |v|:
+            that of P as the real part, that of Q as the imaginary part.
+        impedance_share: Likewise for |v|².
+        machines: Real power into each row that never depends on the voltage.
         held: The voltage magnitude of each row where a generator holds it, with any kvar.
+        guess: Voltages near the solution, if the model has them.
     """
 
     admittance: sparse.csr_array
     base_kva: float
     sources: Mapping[int, complex]
     load: Complex
-    current_load: Complex | None = None
-    impedance_load: Complex | None = None
     generation: Complex | None = None
+    current_share: Complex | None = None
+    impedance_share: Complex | None = None
+    machines: Real | None = None
     held: Mapping[int, float] = field(default_factory=dict)
+    guess: Complex | None = None
 
 
 def admittance_matrix(

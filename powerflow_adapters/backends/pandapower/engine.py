@@ -1,0 +1,161 @@
+"""Calls into pandapower itself: reading a file, and one `runpp` for each draw."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from powerflow_adapters.backends.files import read_text
+from powerflow_adapters.backends.names import find_bus
+from powerflow_adapters.backends.protocol import FeederError, Injections, Layout
+
+Net = Any
+LOAD_TABLES = ("load", "asymmetric_load", "motor")
+# These say how to solve, not what. Without them every run is Newton's, from the same start.
+_SOLVER_OPTIONS = (
+    "algorithm",
+    "check_connectivity",
+    "init",
+    "init_va_degree",
+    "init_vm_pu",
+    "lightsim2grid",
+    "max_iteration",
+    "numba",
+    "only_v_results",
+    "recycle",
+    "run_control",
+    "tolerance_mva",
+)
+
+
+def import_pandapower() -> ModuleType:
+    """The package, or a message with the command that installs it."""
+    try:
+        import pandapower
+    except ImportError as error:
+        raise FeederError(
+            'This feeder needs the pandapower extra: pip install ".[pandapower]" in a clone of '
+            f"jointbounds. ({error})"
+        ) from error
+    return pandapower
+
+
+def private_net(source: Path | Net) -> Net:
+    """The net in a file, or a copy of one in memory."""
+    pandapower = import_pandapower()
+    if isinstance(source, Path):
+        text = read_text(source)
+        remedy = "Save the net with pandapower.to_json"
+        try:
+            with _quiet():
+                net = pandapower.from_json_string(text, convert=True)
+        # The loader builds the objects that the file names, so it can raise anything.
+        except Exception as error:
+            raise FeederError(
+                f"{source} cannot be read as a pandapower net ({type(error).__name__}: {error}). "
+                f"{remedy}, or name the backend that reads this file."
+            ) from error
+        if not isinstance(net, pandapower.pandapowerNet):
+            raise FeederError(f"{source} holds no pandapower net. {remedy}.")
+    else:
+        net = deepcopy(source)
+    options = net.get("user_pf_options") or {}
+    net["user_pf_options"] = {key: options[key] for key in options if key not in _SOLVER_OPTIONS}
+    return net
+
+
+def run(net: Net, name: str, *, controlled: bool = False) -> bool:
+    """Solve the net in place; False if the power flow diverges or the controllers never rest."""
+    pandapower = import_pandapower()
+    from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
+
+    # numba takes seconds to compile, which the few runs on the fast path would never repay.
+    options = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
+    try:
+        with _quiet():
+            if controlled:
+                pandapower.control.run_control(net, max_iter=60, **options)
+            else:
+                pandapower.runpp(net, **options)
+    except (pandapower.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged):
+        return False
+    # pandapower reports faults of the model with exceptions of many kinds, warnings among them.
+    except Exception as error:
+        raise FeederError(
+            f"pandapower cannot solve {name} ({type(error).__name__}: {error}). "
+            "pandapower.diagnostic(net) lists a net's faults."
+        ) from error
+    return True
+
+
+class Engine:
+    """The smallest backend on pandapower: right for every element, and slow."""
+
+    def __init__(self, net: Net, layout: Layout, name: str) -> None:
+        self.name, self._net, self._layout = name, net, layout
+
+    @property
+    def nodes(self) -> Sequence[str]:
+        """The indices of the supplied buses."""
+        return self._layout.bus_of_node
+
+    def layout(self) -> Layout:
+        """Describe the feeder."""
+        return self._layout
+
+    def voltages(self, injections: Injections) -> NDArray[np.float64]:
+        """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
+        result = np.full((len(injections.load_scale), len(self.nodes)), np.nan)
+        for draw, net in self.solved(injections):
+            result[draw] = net.res_bus.vm_pu.loc[[int(node) for node in self.nodes]]
+        return result
+
+    def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
+        """Real power from the external grids and slack generators, of shape (draws,)."""
+        result = np.full(len(injections.load_scale), np.nan)
+        for draw, net in self.solved(injections):
+            slack = net.res_gen.p_mw[net.gen.slack.astype(bool)]
+            result[draw] = 1000 * (net.res_ext_grid.p_mw.sum() + slack.sum())
+        return result
+
+    def solved(self, injections: Injections) -> Iterator[tuple[int, Net]]:
+        """Each draw that converges, with a net that holds its results until the next."""
+        for draw, net in self.prepared(injections):
+            if run(net, self.name):
+                yield draw, net
+
+    def prepared(self, injections: Injections) -> Iterator[tuple[int, Net]]:
+        """Each finite draw, set up in a scratch net with a static generator at each site."""
+        net = deepcopy(self._net)
+        create = import_pandapower().create_sgens
+        buses = [int(find_bus(self, bus)) for bus in injections.buses]
+        sites = create(net, buses, p_mw=0.0) if buses else []
+        for draw, scale in enumerate(injections.load_scale):
+            power_mva = injections.power_kva[draw] / 1000
+            if np.isfinite(power_mva).all() and np.isfinite(scale):
+                net.sgen.loc[sites, "p_mw"] = power_mva.real
+                net.sgen.loc[sites, "q_mvar"] = power_mva.imag
+                for table in LOAD_TABLES:
+                    net[table]["scaling"] = scale * self._net[table]["scaling"]
+                yield draw, net
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """A diverging draw is an answer here, and must not fill the terminal with warnings."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)

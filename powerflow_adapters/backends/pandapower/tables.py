@@ -1,0 +1,130 @@
+"""Names, topology and existing PV, from the public tables of a solved net."""
+
+import json
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from powerflow_adapters.backends.names import listed, split_aliases
+from powerflow_adapters.backends.pandapower.engine import LOAD_TABLES, Net, import_pandapower
+from powerflow_adapters.backends.protocol import FeederError, Generator, Layout
+
+_SOLAR = re.compile(r"(?<![a-z])(pv|solar|photovoltai[ck])(?![a-z])", re.IGNORECASE)
+# pandapower fills an sgen's `type` with its connection, unless it is told otherwise.
+_NO_TECHNOLOGY = ("", "wye", "delta")
+_BRANCH_ENDS = (
+    ("line", "l", "from_bus", "to_bus"),
+    ("trafo", "t", "hv_bus", "lv_bus"),
+    ("trafo3w", "t3", "hv_bus", "mv_bus"),
+    ("trafo3w", "t3", "hv_bus", "lv_bus"),
+    ("impedance", None, "from_bus", "to_bus"),
+)
+
+
+def in_service(net: Net, table: str) -> Any:
+    """The rows of a table that are in service."""
+    return net[table][net[table].in_service.astype(bool)]
+
+
+def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
+    """The layout of a solved net.
+
+    Raises:
+        FeederError: If load or generation is cut off from every source.
+    """
+    supplied = net.res_bus.vm_pu.reindex(net.bus.index).notna()
+    nodes = tuple(map(str, net.bus.index[supplied]))
+    dead = in_service(net, "bus").index.difference(net.bus.index[supplied])
+    for table in (*LOAD_TABLES, "sgen", "gen"):
+        elements = in_service(net, table)
+        if cut_off := sorted(set(elements.bus[elements.bus.isin(dead)])):
+            raise FeederError(
+                f"{name} has an island: no source supplies the {table} at bus {listed(cut_off)}. "
+                "Close a switch or line to it, or take that bus out of service."
+            )
+    unusable = dict.fromkeys(map(str, net.bus.index[~supplied]), "is out of service")
+    unusable |= dict.fromkeys(map(str, dead), "is on an island that no source supplies")
+
+    named = defaultdict(list)
+    for index, text in net.bus.name.items():
+        named[_text(text)].append(str(index))
+    aliases, shared_names, notes = split_aliases(named, nodes, unusable)
+    if len(dead):
+        notes.append(f"No source supplies bus {listed(list(dead))}, which is left out.")
+
+    # Closed switches merge buses, so a source's voltage may be that of several.
+    row_of = net._pd2ppc_lookups["bus"]
+    gens = in_service(net, "gen")
+    sources = [*in_service(net, "ext_grid").bus, *gens.bus[gens.slack.astype(bool)]]
+    source_rows = {row_of[bus] for bus in sources}
+
+    load_kva: dict[str, complex] = defaultdict(complex)
+    for table in LOAD_TABLES:
+        for index, bus in in_service(net, table).bus.items():
+            result = net[f"res_{table}"] if table != "load" else net.load
+            scaling = net.load.scaling[index] if table == "load" else 1.0
+            if supplied[bus]:
+                load_kva[str(bus)] += (
+                    1000 * scaling * complex(*result.loc[index, ["p_mw", "q_mvar"]])
+                )
+
+    return Layout(
+        bus_of_node=nodes,
+        source_buses=[node for node in nodes if row_of[int(node)] in source_rows],
+        aliases=aliases,
+        branches=[(str(a), str(b)) for a, b in _branches(net) if supplied[a] and supplied[b]],
+        coordinates={node: xy for node in nodes if (xy := _position(net, int(node)))},
+        load_kva={bus: complex(load) for bus, load in load_kva.items()},
+        engine=f"pandapower {import_pandapower().__version__}",
+        notes=notes,
+        files=files,
+        unusable=unusable,
+        shared_names=shared_names,
+    )
+
+
+def pv_generators(net: Net) -> dict[int, Generator]:
+    """The static generators in service that are PV, by their index.
+
+    The rating is `p_mw` without `scaling`, since a study's profile takes the scaling's place.
+    """
+    sgens = in_service(net, "sgen")
+    uses = Counter(map(_text, sgens.name))
+    found = {}
+    for index, sgen in sgens.iterrows():
+        name, kind = _text(sgen["name"]), _text(sgen["type"])
+        kva = 1000 * float(sgen.sn_mva) if (sgen.sn_mva or 0) > 0 else None
+        kw = 1000 * float(sgen.p_mw) if sgen.p_mw > 0 else kva
+        is_pv = _SOLAR.search(name if kind in _NO_TECHNOLOGY else kind)
+        if is_pv and kw and net.bus.in_service[sgen.bus]:
+            unique = name if name and uses[name] == 1 else f"{name or 'sgen'} {index}"
+            found[index] = Generator(unique, str(sgen.bus), kw, kva)
+    return found
+
+
+def _text(cell: object) -> str:
+    import pandas as pd
+
+    return "" if pd.isna(cell) is True else str(cell).strip()
+
+
+def _branches(net: Net) -> Iterator[tuple[int, int]]:
+    closed = net.switch.closed.astype(bool)
+    opened = set(
+        net.switch.loc[~closed, ["et", "element", "bus"]].itertuples(index=False, name=None)
+    )
+    for table, kind, *ends in _BRANCH_ENDS:
+        for index, a, b in in_service(net, table)[ends].itertuples():
+            if not {(kind, index, a), (kind, index, b)} & opened:
+                yield a, b
+    couplers = net.switch[closed & (net.switch.et == "b")]
+    yield from zip(couplers.bus, couplers.element, strict=True)
+
+
+def _position(net: Net, bus: int) -> tuple[float, float] | None:
+    try:
+        x, y, *_ = json.loads(net.bus.geo[bus])["coordinates"]
+        return float(x), float(y)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return None
