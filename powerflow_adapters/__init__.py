@@ -1,0 +1,46 @@
+"""PV curtailment on distribution feeders, at a stated joint risk of breaking voltage limits."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from powerflow_adapters.backends import Backend, FeederError, Injections, load_feeder
+    from powerflow_adapters.study.faults import StudyError
+    from powerflow_adapters.study.results import Results
+    from powerflow_adapters.study.storage import ResultsError
+    from powerflow_adapters.study.study import Study
+
+__all__ = [
+    "Backend",
+    "FeederError",
+    "Injections",
+    "Results",
+    "ResultsError",
+    "Study",
+    "StudyError",
+    "load_feeder",
+]
+
+# Names are imported when first used, so that the command's --help does not wait for numpy.
+_MODULE_OF = {
+    "Backend": "backends",
+    "FeederError": "backends",
+    "Injections": "backends",
+    "load_feeder": "backends",
+    "Results": "study.results",
+    "ResultsError": "study.storage",
+    "Study": "study.study",
+    "StudyError": "study.faults",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "backends":
+        return import_module(f"{__name__}.backends")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

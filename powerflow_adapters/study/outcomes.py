@@ -37,6 +37,8 @@ STEP_COLUMNS: dict[str, type] = {
     "warnings": str,
 }
 
+WARNING_SEPARATOR = " | "
+
 #: Statuses of steps whose set-points do what their method promises.
 SOLVED = ("optimal", "user_limit")
 
@@ -97,13 +99,17 @@ class Outcomes:
             positions=np.full((*shape, controls), np.nan),
         )
 
+    def __len__(self) -> int:
+        return len(self.alpha)
+
     def insert(self, start: int, part: "Outcomes") -> None:
         """Copy in the answers for the steps from `start` on."""
-        steps = slice(start, start + len(part.alpha))
+        steps = slice(start, start + len(part))
         for name, values in part.columns.items():
             self.columns[name][steps] = values
         self.alpha[steps] = part.alpha
-        self.kvar[steps] = part.kvar
+        if part.kvar.any():  # zeros that are never written take no memory
+            self.kvar[steps] = part.kvar
         self.positions[steps] = part.positions
 
 

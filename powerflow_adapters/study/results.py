@@ -37,6 +37,7 @@ class Results:
     versions: dict[str, str]
     warnings: tuple[str, ...]
     layout: Layout
+    _inputs: dict[str, str]
     _nodes: tuple[str, ...]
     _controls: tuple[str, ...]
     _timeline: Timeline
@@ -47,13 +48,13 @@ class Results:
         """Read the results that a study left in a folder."""
         from powerflow_adapters.study.storage import read_results
 
-        return read_results(Path(folder))
+        return read_results(Path(folder).expanduser())
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the outputs to a folder. Other results there move to its `earlier/`."""
         from powerflow_adapters.study.folder import OutputFolder
 
-        with OutputFolder(Path(folder), report=report) as out:
+        with OutputFolder(Path(folder).expanduser(), report=report) as out:
             out.publish(self)
 
     def report(self) -> str:
@@ -210,7 +211,7 @@ def _totals_of(
         "curtailed_kwh": curtailed_kwh,
         "curtailed_share": _ratio(curtailed_kwh, available_kwh),
         "max_risk": _largest(risk),
-        "mean_risk": _ratio(np.nansum(risk), np.count_nonzero(~np.isnan(risk))),
+        "mean_risk": _ratio(np.nansum(risk), int(np.sum(~np.isnan(risk)))),
         "max_ac_risk": _largest(ac_risk),
         "mean_ac_risk": mean_ac_risk,
         "max_backtest_risk": _largest(violations / draws),

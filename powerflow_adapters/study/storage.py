@@ -1,4 +1,4 @@
-"""Results as files, in format version 1. Later releases may add keys and columns, never drop one."""
+"""Results as files, in format 1. Later releases may add keys and columns, but drop none."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ def summary_text(results: Results, checksums: Mapping[str, str]) -> str:
         "warnings": results.warnings,
         "settings": results.settings,
         "versions": results.versions,
+        "inputs": results._inputs,
         "files": checksums,
     }
     return json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
@@ -191,6 +192,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
         summary["versions"],
         tuple(summary["warnings"]),
         layout,
+        summary["inputs"],
         tuple(stored["nodes"]),
         tuple(stored["controls"]),
         timeline,

@@ -1,0 +1,202 @@
+"""The command `jointbounds-feeder`. Nothing heavy is imported before the arguments are read."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+_PROGRAM = "jointbounds-feeder"
+_GO_ON = "The solved steps are kept: give the same command again to go on."
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    if "numpy" not in sys.modules:
+        # Steps are solved on one thread each, so the threads of BLAS need not even start.
+        for variable in _THREAD_VARIABLES:
+            os.environ.setdefault(variable, "1")
+    try:
+        with _console():
+            status = arguments.command(arguments)
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # as after `| head`; Python would complain again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except KeyboardInterrupt:
+        _say(f"Interrupted. {_GO_ON if arguments.command is _study else ''}".strip())
+        return FAILED
+    except Exception as error:
+        if arguments.debug:
+            raise
+        return _explain(error, resumable=arguments.command is _study)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=_PROGRAM,
+        description="Find the PV curtailment that keeps a feeder's voltages within their limits, "
+        "at a stated joint risk.",
+        epilog="Exit status: 0 done, 2 bad input, 1 anything else, such as steps without a "
+        "solution.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.set_defaults(command=None)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str) -> Any:
+        added = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        added.set_defaults(command=run)
+        added.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return added.add_argument
+
+    option = command("study", _study, "run a study and compare the methods")
+    option("file", nargs="?", metavar="STUDY.toml", help="without one, the default study runs")
+    option("--out", default="results", metavar="DIR", help="for the outputs (default: results)")
+    option("--methods", metavar="A,B", help="in place of the study's own, such as boole,joint")
+    option(
+        "--samples",
+        type=int,
+        metavar="N",
+        help="nonlinear power flows that check each step and method (default: 10000; 0 for none)",
+    )
+    option("--jobs", type=int, metavar="N", help="processes (default: up to 4, in a long study)")
+    option("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster")
+    option("--no-report", action="store_true", help="leave out report.html")
+
+    option = command("inspect", _inspect, "list a feeder's nodes, loads and base-case voltages")
+    option("feeder", metavar="FEEDER", help="ieee37, or a .dss, .m or pandapower .json file")
+    option("--backend", metavar="NAME", help="the engine (default: by the file's type)")
+    option(
+        "--starter",
+        nargs="?",
+        const="study.toml",
+        metavar="FILE",
+        help="also write a study file to start from (default: study.toml)",
+    )
+
+    option = command("report", _report, "rebuild the report from stored results")
+    option("folder", nargs="?", default="results", metavar="DIR", help="(default: results)")
+    option("--out", metavar="FILE", help="(default: report.html in that folder)")
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(_PROGRAM, version("jointbounds"))
+        parser.exit()
+
+
+def _study(arguments: argparse.Namespace) -> int:
+    from powerflow_adapters import Study
+    from powerflow_adapters.study.comparison import comparison
+
+    flags = {"methods": arguments.methods, "samples": arguments.samples}
+    changes = {key: value for key, value in flags.items() if value is not None}
+    if arguments.file is None:
+        study = Study.default(**changes)
+    else:
+        study = Study.from_file(arguments.file, **changes)
+    results = study.run(
+        out=arguments.out,
+        report=not arguments.no_report,
+        jobs=arguments.jobs,
+        scheduler=arguments.scheduler,
+        progress=True,
+    )
+    print(comparison(results))
+    first = Path(arguments.out, "summary.json" if arguments.no_report else "report.html")
+    print(f"\nThe results are in {arguments.out}. Start with {first}.")
+    return FAILED if any(row["unsolved_steps"] for row in results._totals.values()) else DONE
+
+
+def _inspect(arguments: argparse.Namespace) -> int:
+    from powerflow_adapters import load_feeder
+    from powerflow_adapters.study.folder import write_new
+    from powerflow_adapters.study.inspection import description, starter
+
+    feeder = load_feeder(arguments.feeder, backend=arguments.backend)
+    text = description(feeder, arguments.feeder)
+    if arguments.starter is not None:
+        path = Path(arguments.starter).expanduser()
+        write_new(path, starter(feeder, arguments.feeder, arguments.backend, path.parent))
+        text += f"\n\nWrote {path}. Run it with: {_PROGRAM} study {path}"
+    print(text)
+    return DONE
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from powerflow_adapters import Results
+    from powerflow_adapters.study.folder import write_report
+
+    path = Path(arguments.out or Path(arguments.folder, "report.html")).expanduser()
+    write_report(Results.load(arguments.folder), path)
+    print(f"Wrote {path}.")
+    return DONE
+
+
+@contextmanager
+def _console() -> Iterator[None]:
+    """Show the package's notices, survive any encoding, and take a polite kill like Ctrl-C."""
+    import logging
+    import threading
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    log, handler = logging.getLogger(__package__), logging.StreamHandler()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    in_charge = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
+    try:
+        yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _explain(error: Exception, *, resumable: bool) -> int:
+    """Say what went wrong, and return the exit status."""
+    notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
+    if isinstance(error, ImportError):  # so the package's own errors may be out of reach too
+        _say(f"{error}. Install jointbounds again, with its dependencies.")
+        return FAILED
+
+    from powerflow_adapters import FeederError, ResultsError, StudyError
+    from powerflow_adapters.study.comparison import printable
+    from powerflow_adapters.study.workers import WorkerError
+
+    if isinstance(error, StudyError | FeederError | ResultsError):
+        _say(printable(f"{error}{notes}"))
+        return BAD_INPUT
+    if isinstance(error, OSError | WorkerError):
+        _say(printable(f"{error}{notes}") + f"\n{_GO_ON}" * resumable)
+    elif isinstance(error, MemoryError):
+        _say("Memory ran out. Use fewer jobs, methods or steps.")
+    else:
+        cause = printable(f"{type(error).__name__}: {error}{notes}")
+        _say(f"Unexpected {cause}\nAdd --debug to see where it happened.")
+    return FAILED
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)

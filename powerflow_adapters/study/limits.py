@@ -1,0 +1,27 @@
+"""The largest study that is accepted. Results are held in memory, in about 1 GB at these limits."""
+
+MAX_STUDY_FILE_BYTES = 2_000_000
+MAX_SITES = 2_000
+MAX_STEPS = 600_000  # a year of minutes fits
+MAX_SAMPLES = 10_000_000
+MAX_JOBS = 256
+MAX_STEP_ROWS = 2_000_000  # steps × methods
+MAX_SETPOINTS = 40_000_000  # steps × methods × (sites + controls)
+
+
+def size_faults(steps: int, methods: int, sites: int, controls: int = 0) -> list[str]:
+    """What makes a study of this size too large, if anything does."""
+    remedy = "Split the study with profiles.start and profiles.end"
+    if steps > MAX_STEPS:
+        return [f"profiles: {steps:,} steps are more than the limit of {MAX_STEPS:,}. {remedy}."]
+    for what, count, limit in (
+        ("rows of steps.csv", steps * methods, MAX_STEP_ROWS),
+        ("set-points", steps * methods * (sites + controls), MAX_SETPOINTS),
+    ):
+        if count > limit:
+            return [
+                f"profiles: {steps:,} steps, {methods} method{'s' * (methods != 1)} and "
+                f"{sites:,} sites make {count:,} {what}, more than the limit of {limit:,}. "
+                f"{remedy}, or run fewer methods at a time."
+            ]
+    return []
