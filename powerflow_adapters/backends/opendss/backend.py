@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from powerflow_adapters.backends.differences import divergence, require_one_draw
 from powerflow_adapters.backends.opendss import elements, flow
@@ -14,6 +15,8 @@ from powerflow_adapters.backends.opendss.circuit import Circuit
 from powerflow_adapters.backends.opendss.controls import Controls
 from powerflow_adapters.backends.opendss.flow import Network, Volts
 from powerflow_adapters.backends.opendss.jacobian import Jacobian
+from powerflow_adapters.backends.opendss.load_models import Phase, generator_phases, load_phases
+from powerflow_adapters.backends.opendss.sampler import Sampler
 from powerflow_adapters.backends.opendss.wiring import Sites, Wiring
 from powerflow_adapters.backends.protocol import (
     FeederError,
@@ -24,7 +27,11 @@ from powerflow_adapters.backends.protocol import (
 )
 
 _MAX_CONTROL_MOVES = 100
-_SITES_AT_ONCE = 16
+_FEWEST_SAMPLED_DRAWS = 32
+_DRAWS_FOR_THE_MIDDLE = 500
+_LARGE_BATCH = 256
+_LARGE_BATCH_TOLERANCE_PU = 2e-6
+_AGREEMENT_PU = 2e-8
 
 
 class OpenDSSBackend:
@@ -63,6 +70,7 @@ class OpenDSSBackend:
         except dss.DSSException as error:
             cause = " ".join(str(error.args[1]).split())
             raise FeederError(f"{path}: OpenDSS cannot solve the circuit: {cause}") from None
+        self._load_phases: list[Phase] | None = None
         # The script's own Solve may have left a control in mid-action.
         self._controls_are_fresh = not self._circuit.controls_hunted
         if self._solve(self._wiring.sites(()), np.zeros(0, complex), 1.0, self._start) is None:
@@ -97,9 +105,13 @@ class OpenDSSBackend:
     def voltages(self, injections: Injections) -> NDArray[np.float64]:
         """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
         sites, power_kva, load_scale = self._unpack(injections)
-        v_pu = np.full((load_scale.size, len(self.nodes)), np.nan)
-        for draw, volts in self._flows(sites, power_kva, load_scale):
-            v_pu[draw] = self._magnitudes(volts)
+        v_pu = np.empty((load_scale.size, len(self.nodes)))
+        left = np.arange(load_scale.size)
+        if load_scale.size >= _FEWEST_SAMPLED_DRAWS:
+            left = self._sample(sites, power_kva, load_scale, v_pu)
+        v_pu[left] = np.nan
+        for draw, volts in self._flows(sites, power_kva[left], load_scale[left]):
+            v_pu[left[draw]] = self._magnitudes(volts)
         return v_pu
 
     def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
@@ -121,25 +133,18 @@ class OpenDSSBackend:
         volts = self._solve(sites, power_kva, load_scale, self._start)
         if volts is None:
             raise divergence(self, point)
-        slopes = np.empty((2, power_kva.size, len(self.nodes)))
         jacobian = Jacobian(network, wiring, volts, sites.ports, sites.port_va(power_kva))
-        across = wiring.ports.across(volts)
-        direction = np.conj(across) / (np.abs(across) * wiring.base_volts)
-
-        def magnitude_slopes(currents: NDArray[np.complex128]) -> NDArray[np.float64]:
-            return (wiring.ports.across(jacobian.response(currents).T).T * direction).real
-
-        amps_per_kw = sites.amps_per_kw(volts)
-        for first in range(0, power_kva.size, _SITES_AT_ONCE):
-            some = slice(first, first + _SITES_AT_ONCE)
-            currents = amps_per_kw[some].toarray()
-            slopes[0, some] = magnitude_slopes(currents)
-            slopes[1, some] = magnitude_slopes(-1j * currents)
+        per_kw = sites.amps_per_kw(volts)
         # Every load's current is linear in the scale, so this difference is exact.
         at_scale = network.element_currents(volts)
         network.scale_loads(load_scale + 1)
-        per_load_scale = magnitude_slopes((network.element_currents(volts) - at_scale)[None])[0]
-        return Sensitivities(self._magnitudes(volts), slopes[0].T, slopes[1].T, per_load_scale)
+        per_load_scale = sparse.csr_array((network.element_currents(volts) - at_scale)[None])
+        currents = sparse.vstack([per_kw, -1j * per_kw, per_load_scale], format="csr")
+        v_pu = self._magnitudes(volts)
+        slopes = jacobian.response(currents, wiring.ports, volts)
+        slopes *= v_pu[:, None]
+        count = power_kva.size
+        return Sensitivities(v_pu, slopes[:, :count], slopes[:, count:-1], slopes[:, -1])
 
     def positions(self) -> dict[str, float]:
         """Tap numbers as "regcontrol.<name>", and steps in service as "capacitor.<name>"."""
@@ -213,6 +218,41 @@ class OpenDSSBackend:
         self._network.scale_loads(float(load_scale))
         return flow.solve(self._network, self._wiring, sites.ports, sites.port_va(power_kva), start)
 
+    def _sample(
+        self,
+        sites: Sites,
+        power_kva: NDArray[np.complex128],
+        load_scale: NDArray[np.float64],
+        v_pu: NDArray[np.float64],
+    ) -> NDArray[np.intp]:
+        """Fill `v_pu` without the engine where that agrees with it; return the other draws."""
+        everything = np.arange(load_scale.size)
+        if self._load_phases is None:
+            self._load_phases = load_phases(self._circuit)
+        # A median is not dragged away by a few wild draws.
+        some = slice(None, None, 1 + load_scale.size // _DRAWS_FOR_THE_MIDDLE)
+        power = _middle(power_kva[some].real) + 1j * _middle(power_kva[some].imag)
+        scale = float(_middle(load_scale[some]))
+        volts = self._solve(sites, power, scale, self._start)
+        if volts is None:
+            return everything
+        phases = self._load_phases + generator_phases(self._circuit, volts)
+        if not (phases or power.size):
+            return everything
+        jacobian = Jacobian(self._network, self._wiring, volts, sites.ports, sites.port_va(power))
+        large = load_scale.size >= _LARGE_BATCH
+        tolerance = _LARGE_BATCH_TOLERANCE_PU if large else flow.TOLERANCE_PU
+        sampler = Sampler(self._wiring, jacobian, volts, phases, sites, power, scale, single=large)
+        rise = sampler.solve(power_kva, load_scale, tolerance, v_pu)
+        if np.isnan(rise).all():
+            return everything
+        for draw in (np.nanargmin(rise), np.nanargmax(rise)):
+            own = self._solve(sites, power_kva[draw], load_scale[draw], volts)
+            allowed = max(tolerance, _AGREEMENT_PU)
+            if own is None or not np.abs(self._magnitudes(own) - v_pu[draw]).max() < allowed:
+                return everything
+        return np.flatnonzero(np.isnan(rise))
+
     def _flows(
         self, sites: Sites, power_kva: NDArray[np.complex128], load_scale: NDArray[np.float64]
     ) -> Iterator[tuple[int, Volts]]:
@@ -234,3 +274,7 @@ class OpenDSSBackend:
         require_one_draw(point)
         sites, power_kva, load_scale = self._unpack(point)
         return sites, power_kva[0], float(load_scale[0])
+
+
+def _middle(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.median(np.nan_to_num(values, posinf=0, neginf=0), axis=0)

@@ -55,7 +55,12 @@ class Network:
         self._circuit.scale_loads(1.0)
         self._dss.Solution.SolveDirect()
         self._map_vectors()
-        return self.volts.copy()
+        volts = self.volts.copy()
+        # After a direct solve, elements would report the currents of their admittances.
+        self._dss.Solution.MaxIterations(1)
+        self._dss.Solution.SolveNoControl()
+        self._map_vectors()
+        return volts
 
     def scale_loads(self, scale: float) -> None:
         """Y keeps the loads at their nominal size. The currents make up the difference."""

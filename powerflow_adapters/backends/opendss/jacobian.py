@@ -1,14 +1,19 @@
 """The power flow's sparse Jacobian, and the derivatives of voltages that follow from it."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from powerflow_adapters.backends.opendss.flow import Network, Volts
-from powerflow_adapters.backends.opendss.wiring import Ports, Wiring
+from powerflow_adapters.backends.opendss.levels import LevelSolver
+from powerflow_adapters.backends.opendss.wiring import GROUND, Ports, Wiring
 
 _RELATIVE_STEP = 1e-7
+_CASES_AT_ONCE = 32
+_LEVELS_PAY_FROM = 200_000
 
 
 class Jacobian:
@@ -40,19 +45,56 @@ class Jacobian:
                 rows.append(2 * block.row + row)
                 columns.append(2 * block.col + column)
                 values.append(part)
-        matrix = sparse.csc_array(
-            (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
-            shape=(2 * admittance.shape[0],) * 2,
-        )
-        self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        self._order = (2 * (wiring.elimination_order[:, None] - 1) + np.arange(2)).ravel()
+        self._position = position = np.argsort(self._order)
+        where = (position[np.concatenate(rows)], position[np.concatenate(columns)])
+        matrix = sparse.csc_array((np.concatenate(values), where), shape=(position.size,) * 2)
+        self._factors = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01)
 
-    def response(self, currents: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        """The change in voltages for each row of extra currents, both (cases, conductors)."""
-        swapped = np.ascontiguousarray(1j * np.conj(currents[:, 1:]))
-        change = np.zeros(currents.shape, dtype=complex)
-        if change.size:
-            change[:, 1:].view(float)[:] = self._factors.solve(swapped.view(float).T).T
+    def solve(self, right_sides: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Columns of (imaginary, real) currents give columns of (real, imaginary) voltages."""
+        if right_sides.size < _LEVELS_PAY_FROM:
+            return self._factors.solve(right_sides[self._order])[self._position]
+        work = np.empty(right_sides.shape)
+        work[self.levels.equation_row] = right_sides
+        self.levels.solve_in_place(work)
+        return work[self.levels.unknown_row]
+
+    @cached_property
+    def levels(self) -> LevelSolver:
+        """A solver that takes a while to prepare, and is then faster for many columns."""
+        return LevelSolver(self._factors, self._position)
+
+    def response(
+        self, currents: sparse.csr_array, ports: Ports, volts: Volts
+    ) -> NDArray[np.float64]:
+        """How each port's voltage magnitude follows each row of extra currents, in parts of it.
+
+        `currents` has shape (cases, conductors), and the result (ports, cases).
+        """
+        currents = sparse.csr_array(currents[:, 1:].T)
+        size = currents.shape[0]
+        swapped = sparse.vstack([currents.imag, currents.real], format="csr")
+        right_sides = sparse.csc_array(swapped[np.arange(2 * size).reshape(2, size).T.ravel()])
+        along = relative_change(ports, volts)[: ports.plus.size]
+        change = np.empty((ports.plus.size, currents.shape[1]))
+        for first in range(0, currents.shape[1], _CASES_AT_ONCE):
+            cases = slice(first, first + _CASES_AT_ONCE)
+            change[:, cases] = along @ self.solve(right_sides[:, cases].toarray(order="C"))
         return change
+
+
+def relative_change(ports: Ports, volts: Volts) -> sparse.csr_array:
+    """From the Jacobian's unknowns to the ports' du/u: all real parts, then all imaginary."""
+    count = ports.plus.size
+    conductor = np.concatenate([ports.plus, ports.minus])
+    wired = np.flatnonzero(conductor != GROUND)
+    port, column = wired % count, 2 * (conductor[wired] - 1)
+    ratio = np.where(wired < count, 1, -1) / ports.across(volts)[port]
+    values = np.concatenate([ratio.real, -ratio.imag, ratio.imag, ratio.real])
+    rows = np.concatenate([port, port, port + count, port + count])
+    columns = np.concatenate([column, column + 1, column, column + 1])
+    return sparse.csr_array((values, (rows, columns)), shape=(2 * count, 2 * volts.size - 2))
 
 
 def _element_derivatives(

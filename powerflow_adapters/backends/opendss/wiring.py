@@ -6,6 +6,7 @@ Conductors carry the engine's node numbers, which follow its Y matrix; 0 is the 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from powerflow_adapters.backends.names import did_you_mean, listed
 from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
+from powerflow_adapters.backends.opendss.levels import shallow_order
 from powerflow_adapters.backends.protocol import FeederError
 
 GROUND = 0
@@ -110,6 +112,14 @@ class Wiring:
         self.bus_of_node = tuple(bus for bus, ports in self._ports_of_bus.items() for _ in ports)
         self.ports = Ports.of([p for ports in self._ports_of_bus.values() for p in ports.values()])
         self.base_volts = np.array([base_volts[bus] for bus in self.bus_of_node])
+
+    @cached_property
+    def elimination_order(self) -> NDArray[np.intp]:
+        """All conductors but the ground, in a good order for an LU factorisation."""
+        index = {bus: i for i, bus in enumerate(self._conductors)}
+        buses = shallow_order(len(index), [(index[a], index[b]) for a, b in self.branches])
+        conductors = self.conductors_of_bus[buses].ravel()
+        return conductors[conductors != GROUND]
 
     def sites(self, buses: Sequence[str]) -> Sites:
         """Resolve names of buses, of nodes, and of pairs of phases such as "7.1.2"."""
@@ -250,7 +260,8 @@ def _topology(circuit: Circuit, buses: list[str]) -> tuple[list[tuple[str, str]]
     dss, element = circuit.dss, circuit.dss.CktElement
     index = {bus: i for i, bus in enumerate(buses)}
     branches: dict[tuple[str, str], None] = {}
-    wires, grounds = [], set()
+    wires: list[tuple[int, int]] = []
+    grounds: set[str] = set()
     for _ in each(dss.PDElements):
         kind = element.Name().partition(".")[0].lower()
         ends = [bus_name(terminal) for terminal in element.BusNames()]

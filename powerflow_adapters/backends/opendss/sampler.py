@@ -1,0 +1,302 @@
+"""Many power flows near one solved point, without the engine.
+
+Write the voltage of each port (a phase of a load, generator or site) as u₀·(1 + w), and let c(w)
+be its current times conj(u₀). The Jacobian holds the linear part D·w of that, so exactly
+
+    w = R·r,    r = c(w) − c(0) − D·w,
+
+where R is the ports' response under the Jacobian. The remainder r is of second order in w, apart
+from the change in the sites' power, so this fixed point gains about two digits a round. All its
+terms are deviations, which lets large batches run in single precision.
+
+Arrays hold real and imaginary parts on their first axis, then ports, then draws.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from powerflow_adapters.backends.opendss.flow import Volts
+from powerflow_adapters.backends.opendss.jacobian import Jacobian, relative_change
+from powerflow_adapters.backends.opendss.levels import LevelSolver
+from powerflow_adapters.backends.opendss.load_models import Phase, empty_phase
+from powerflow_adapters.backends.opendss.wiring import Ports, Sites, Wiring
+
+Real = NDArray[np.floating[Any]]
+
+_MAX_ROUNDS = 25
+# Farther from the solved point, the rounds might find another solution than the engine's.
+_MAX_REACH = 0.25
+_MAX_DENSE_PORTS = 400
+_MAX_DENSE_ENTRIES = 2_000_000
+_DENSE_BLOCK_ENTRIES = 32_000
+_NODE_BLOCK_ENTRIES = 100_000
+_SPARSE_BLOCK_DRAWS = 32
+_FEWEST_BLOCK_DRAWS = 128
+_STEP = 1e-7
+
+
+class Sampler:
+    """The power flows of a batch, as deviations from the flow at `power_kva` and `load_scale`.
+
+    With `single`, small feeders are solved in single precision.
+    """
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        jacobian: Jacobian,
+        volts: Volts,
+        phases: Sequence[Phase],
+        sites: Sites,
+        power_kva: NDArray[np.complex128],
+        load_scale: float,
+        *,
+        single: bool,
+    ) -> None:
+        phases, self._site_va = _with_sites_first(phases, sites, power_kva.size)
+        ports = Ports.of([phase.pair for phase in phases])
+        dense = len(phases) <= _MAX_DENSE_PORTS
+        dense &= len(phases) * len(wiring.nodes) <= _MAX_DENSE_ENTRIES
+        self._dtype = np.float32 if single and dense else np.float64
+        self._currents = _Currents(
+            phases, np.abs(ports.across(volts)), self._site_va @ power_kva, load_scale, self._dtype
+        )
+        response = _SparseResponse(jacobian, volts, ports, wiring.ports)
+        self._response = _DenseResponse(jacobian, response, self._dtype) if dense else response
+        self._block = _DENSE_BLOCK_ENTRIES // len(phases) if dense else _SPARSE_BLOCK_DRAWS
+        self._v_pu = (np.abs(wiring.ports.across(volts)) / wiring.base_volts).astype(self._dtype)
+
+    def solve(
+        self, power_kva: NDArray[np.complex128], load_scale: Real, tolerance: float, out: Real
+    ) -> Real:
+        """Fill `out` with voltage magnitudes, and return each draw's mean rise at the ports.
+
+        The rise is NaN for draws that must be left to the engine.
+        """
+        rise = np.empty(load_scale.size)
+        varies = np.any(load_scale != self._currents.load_scale)
+        with np.errstate(all="ignore"):
+            for first in range(0, load_scale.size, self._block):
+                draws = slice(first, first + self._block)
+                va = self._site_va @ power_kva[draws].T
+                site_va = np.array([va.real, va.imag], dtype=self._dtype)
+                scale = load_scale[draws].astype(self._dtype) if varies else None
+                remainder, rise[draws] = self._rounds(site_va, scale, tolerance)
+                self._magnitudes(remainder, out[draws])
+        return rise
+
+    def _magnitudes(self, remainder: Real, out: Real) -> None:
+        size = max(_NODE_BLOCK_ENTRIES // self._v_pu.size, _FEWEST_BLOCK_DRAWS)
+        for first in range(0, len(out), size):
+            parts = self._response.at_nodes(remainder[..., first : first + size])
+            along = parts[0]
+            along += 1
+            parts *= parts
+            along += parts[1]
+            np.sqrt(along, out=along)
+            along *= self._v_pu
+            out[first : first + size] = along
+
+    def _rounds(self, site_va: Real, scale: Real | None, tolerance: float) -> tuple[Real, Real]:
+        w = self._response.at_ports(self._currents.first_remainder(site_va, scale))
+        rise = w[0].mean(axis=0)
+        near = _largest(w) < _MAX_REACH
+        solved = np.zeros(rise.size, dtype=bool)
+        remainders = w
+        left = np.arange(rise.size)
+        for _ in range(_MAX_ROUNDS):
+            remainder, modelled = self._currents.remainder(w, site_va, scale)
+            new = self._response.at_ports(remainder)
+            w -= new
+            change = _largest(w)
+            if left.size == rise.size:
+                remainders = remainder
+            else:
+                remainders[..., left] = remainder
+            solved[left] = (change < tolerance) & modelled
+            going = (change >= tolerance) & (change < _MAX_REACH)
+            if not going.any():
+                break
+            w = new
+            # Gathering the unfinished draws pays only once most are done.
+            if 2 * np.count_nonzero(going) < going.size:
+                left, w, site_va = left[going], w.compress(going, -1), site_va.compress(going, -1)
+                scale = None if scale is None else scale[going]
+        return remainders, np.where(solved & near, rise, np.nan)
+
+
+class _Currents:
+    """The remainder r(w) of all ports."""
+
+    def __init__(
+        self,
+        phases: Sequence[Phase],
+        volts: NDArray[np.float64],
+        site_va: NDArray[np.complex128],
+        load_scale: float,
+        dtype: Any,
+    ) -> None:
+        self.load_scale = load_scale
+        level = (volts / [phase.rated_volts for phase in phases])[:, None]
+        limits = np.array([(p.floor_pu, p.vmin_pu, p.vmax_pu) for p in phases]) / level
+        curves = [[p.real for p in phases], [p.reactive for p in phases]]
+        va = np.array([phase.va for phase in phases])
+        nominal = np.array([va.real, -va.imag])[..., None] * level**2
+        inside = np.array([[c.inside for c in part] for part in curves]) / level ** np.arange(3)
+        below = np.array([[c.below for c in part] for part in curves]) / level ** np.arange(2)
+        exponents = np.array([[c.exponent for c in part] for part in curves], dtype=float)
+        self._odd = np.nonzero(~np.isnan(exponents))
+        exponent = exponents[self._odd][:, None]
+        above = np.array([[c.above for c in part] for part in curves])[..., None]
+        self._floor, self._low, self._high = limits.T[..., None]
+        self._inside = np.moveaxis(nominal * inside, -1, 0)[..., None]
+        self._below = np.moveaxis(nominal * below, -1, 0)[..., None]
+        self._exponent = exponent
+        self._odd_factor = nominal[self._odd] * level[self._odd[1]] ** exponent
+        self._above = nominal * above
+        at_high = self._inside_admittance(self._high)
+        self._jumps = not np.allclose(at_high, self._above, rtol=1e-12, atol=0)
+        self._is_load = np.array([phase.is_load for phase in phases], dtype=float)[:, None]
+        self._factor = 1 + self._is_load * (load_scale - 1)
+        self._site_va = np.array([site_va.real, site_va.imag])[..., None]
+
+        # The point itself, then a step each way in the real and in the imaginary part.
+        probes = np.zeros((2, len(phases), 5))
+        probes[0, :, 1:3] = probes[1, :, 3:] = [_STEP, -_STEP]
+        c = self._current(probes, self._site_va, None)[0]
+        self._at_point = c[..., :1]
+        self._by_real = (c[..., 1:2] - c[..., 2:3]) / (2 * _STEP)
+        self._by_imag = (c[..., 3:4] - c[..., 4:]) / (2 * _STEP)
+        self._per_scale = self._admittance(np.ones_like(level)) * self._is_load
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(self, name, np.ascontiguousarray(value, dtype=dtype))
+
+    def first_remainder(self, site_va: Real, scale: Real | None) -> Real:
+        """r(0). With the load unchanged, it is cut short after the sites' ports."""
+        change = site_va - self._site_va
+        change[0] *= -1
+        if scale is None:
+            return change
+        remainder = self._per_scale * (scale - self.load_scale)
+        remainder[:, : change.shape[1]] += change
+        return remainder
+
+    def remainder(
+        self, w: Real, site_va: Real, scale: Real | None
+    ) -> tuple[Real, NDArray[np.bool_]]:
+        """r(w), and for each draw whether its voltages are high enough for the curves to hold."""
+        c, magnitude = self._current(w, site_va, scale)
+        c -= self._at_point
+        c -= self._by_real * w[0]
+        c -= self._by_imag * w[1]
+        return c, (magnitude > self._floor).all(axis=0)
+
+    def _current(self, w: Real, site_va: Real, scale: Real | None) -> tuple[Real, Real]:
+        real, imag = w[0] + 1, w[1]
+        square = real * real
+        square += imag * imag
+        magnitude = np.sqrt(square)
+        y = self._admittance(magnitude)
+        y *= self._factor if scale is None else 1 + self._is_load * (scale - 1)
+        count = site_va.shape[1]
+        of_sites = site_va / square[:count]
+        y[0, :count] -= of_sites[0]
+        y[1, :count] += of_sites[1]
+        c = y * real
+        y *= imag
+        c[0] -= y[1]
+        c[1] += y[0]
+        return c, magnitude
+
+    def _admittance(self, magnitude: Real) -> Real:
+        y = self._inside_admittance(np.minimum(magnitude, self._high))
+        if self._jumps:
+            np.copyto(y, self._above, where=magnitude > self._high)
+        low = magnitude <= self._low
+        if low.any():
+            np.copyto(y, self._below[0] + self._below[1] / magnitude, where=low)
+        return y
+
+    def _inside_admittance(self, magnitude: Real) -> Real:
+        inverse = 1 / magnitude
+        y = self._inside[2] * inverse
+        y += self._inside[1]
+        y *= inverse
+        y += self._inside[0]
+        if self._exponent.size:
+            y[self._odd] = self._odd_factor * magnitude[self._odd[1]] ** self._exponent
+        return y
+
+
+class _SparseResponse:
+    """R through the Jacobian's factors, for large feeders."""
+
+    def __init__(self, jacobian: Jacobian, volts: Volts, ports: Ports, nodes: Ports) -> None:
+        self.to_ports, self.to_nodes = (relative_change(each, volts) for each in (ports, nodes))
+        # A port draws its current, and the Jacobian's equations are swapped in pairs.
+        self.to_equations = sparse.csr_array(-self.to_ports.T)[np.arange(2 * volts.size - 2) ^ 1]
+        self._jacobian = jacobian
+        self._solver: LevelSolver | None = None
+
+    def at_ports(self, remainder: Real) -> Real:
+        change = self._solve(remainder)
+        return (self.to_ports @ change).reshape(2, -1, remainder.shape[-1])
+
+    def at_nodes(self, remainder: Real) -> Real:
+        """Relative changes along and across each voltage, of shape (2, draws, nodes)."""
+        change = self._solve(remainder)
+        return (self.to_nodes @ change).reshape(2, -1, remainder.shape[-1]).transpose(0, 2, 1)
+
+    def _solve(self, remainder: Real) -> Real:
+        if self._solver is None:
+            self._solver = solver = self._jacobian.levels
+            self.to_equations = self.to_equations[np.argsort(solver.equation_row)]
+            unknowns = np.argsort(solver.unknown_row)
+            self.to_ports, self.to_nodes = self.to_ports[:, unknowns], self.to_nodes[:, unknowns]
+        full = np.zeros((2, self.to_ports.shape[0] // 2, remainder.shape[-1]))
+        full[:, : remainder.shape[1]] = remainder
+        work = self.to_equations @ full.reshape(-1, full.shape[-1])
+        self._solver.solve_in_place(work)
+        return work
+
+
+class _DenseResponse:
+    """R as a matrix over the ports alone, for small feeders."""
+
+    def __init__(self, jacobian: Jacobian, maps: _SparseResponse, dtype: Any) -> None:
+        change = jacobian.solve(maps.to_equations.toarray())
+        self._ports = (maps.to_ports @ change).astype(dtype)
+        nodes = (maps.to_nodes @ change).reshape(2, -1, change.shape[1])
+        self._nodes = np.ascontiguousarray(nodes.transpose(0, 2, 1), dtype=dtype)
+
+    def at_ports(self, remainder: Real) -> Real:
+        _, count, draws = remainder.shape
+        rows = len(self._ports)
+        matrix = self._ports.reshape(rows, 2, -1)[..., :count].reshape(rows, 2 * count)
+        return (matrix @ remainder.reshape(2 * count, draws)).reshape(2, -1, draws)
+
+    def at_nodes(self, remainder: Real) -> Real:
+        return remainder.reshape(-1, remainder.shape[-1]).T @ self._nodes
+
+
+def _largest(w: Real) -> Real:
+    return np.abs(w).reshape(-1, w.shape[-1]).max(axis=0)
+
+
+def _with_sites_first(
+    phases: Sequence[Phase], sites: Sites, count: int
+) -> tuple[list[Phase], sparse.csr_array]:
+    """All ports, those with a site first, and the matrix from the sites' kVA to their VA."""
+    pairs = list(zip(sites.ports.plus.tolist(), sites.ports.minus.tolist(), strict=True))
+    row = {pair: i for i, pair in enumerate(dict.fromkeys(pairs))}
+    shared = {phase.pair: i for i, phase in enumerate(phases) if phase.pair in row}
+    first = [phases[shared[pair]] if pair in shared else empty_phase(pair) for pair in row]
+    others = [phase for i, phase in enumerate(phases) if shared.get(phase.pair) != i]
+    rows = np.array([row[pair] for pair in pairs], dtype=np.intp)
+    matrix = sparse.csr_array((1e3 * sites.share, (rows, sites.site)), shape=(len(row), count))
+    return first + others, matrix
