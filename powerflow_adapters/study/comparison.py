@@ -56,6 +56,7 @@ def _by_method(results: Results) -> str:
         "mean_ac_risk": ("mean", "AC risk", ".4f"),
         "max_backtest_risk": ("worst", "backtest", ".4f"),
         "mean_backtest_risk": ("mean", "backtest", ".4f"),
+        "measured_risk": ("as", "measured", ".4f"),
         "unsolved_steps": ("unsolved", "steps", ","),
     }
     if results.settings["eps"] < 0.001:
@@ -99,6 +100,14 @@ def _remarks(results: Results) -> list[str]:
         remarks.append(
             f"AC risk is the share of {samples:,} nonlinear power flows that broke one. The worst "
             "of many such samples lies above the true risk; steps.csv has the intervals."
+        )
+    if any(not math.isnan(row["max_backtest_risk"]) for row in totals.values()):
+        remarks.append(
+            "Backtest is the share of held-out errors that broke one, in the steps with sun."
+        )
+    if any(row["measured_steps"] for row in totals.values()):
+        remarks.append(
+            "As measured is the share of steps with sun in which the power that came broke one."
         )
     if {"boole", "improved-boole"} <= totals.keys() and (
         totals["boole"]["cost"] and abs(totals["improved-boole"]["saving_vs_boole"]) < 1e-4

@@ -33,6 +33,7 @@ STEP_COLUMNS: dict[str, type] = {
     "v_high": float,
     "backtest_draws": int,  # held-out errors that were replayed
     "backtest_violations": int,  # how many of them broke a limit
+    "measured_violation": int,  # whether the power that really came broke one
     "nodes": str,  # see `split_names`
     "warnings": str,
 }
@@ -52,19 +53,25 @@ class Timeline:
         hours: Each step's length, of shape (steps,).
         forecast_kw: Of shape (steps, sites).
         load_scale: Of shape (steps,).
+        measured_kw: Like `forecast_kw`, what really came, if that is known. It is not stored.
     """
 
     labels: tuple[str, ...]
     hours: NDArray[np.float64]
     forecast_kw: NDArray[np.float64]
     load_scale: NDArray[np.float64]
+    measured_kw: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, steps: slice) -> "Timeline":
         return Timeline(
-            self.labels[steps], self.hours[steps], self.forecast_kw[steps], self.load_scale[steps]
+            self.labels[steps],
+            self.hours[steps],
+            self.forecast_kw[steps],
+            self.load_scale[steps],
+            None if self.measured_kw is None else self.measured_kw[steps],
         )
 
 

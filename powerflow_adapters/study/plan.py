@@ -103,8 +103,7 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
     assert feeder and curtailment and origin and profiles  # noqa: PT018 (None comes with a fault)
 
     layout, sites = backends.layout_of(feeder), list(curtailment.sites)
-    forecast_kw = profiles.site_pv() * [site.kw for site in sites]
-    timeline = Timeline(tuple(profiles.labels()), profiles.hours, forecast_kw, profiles.load)
+    timeline = _timeline(profiles, sites)
     path = _path_of(keys["feeder"], folder)
     checksums = fingerprint.file_checksums(layout.files or ([path.resolve()] if path else []))
     name = _name_of(keys["feeder"], feeder)
@@ -123,14 +122,12 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
         "pv": [dataclasses.asdict(site) for site in sites],
     }
     model = errors.model
-    numbers = [model.mean, model.cov, model.samples, errors.held_out]
+    series = [profiles.hours, profiles.load, profiles.pv, profiles.measured_pv]
     digests = {
         "the feeder's model": fingerprint.feeder_digest(feeder, sites, checksums),
-        "the profiles' data": fingerprint.digest(
-            timeline.labels, profiles.hours, profiles.load, profiles.pv, profiles.series_of_site
-        ),
+        "the profiles' data": fingerprint.digest(timeline.labels, profiles.series_of_site, *series),
         "the errors' data": fingerprint.digest(
-            *(np.asarray(each, dtype=float) for each in numbers if each is not None)
+            _plain(model.mean), np.asarray(model.cov, dtype=float), model.samples, errors.held_out
         ),
     }
     return Plan(
@@ -216,6 +213,17 @@ def _profiles(
         with faults.caught("profiles: "):
             return origin, read_profiles(origin.data, sites, origin.options)
     return origin, None
+
+
+def _timeline(profiles: Profiles, sites: list[Site]) -> Timeline:
+    kw, measured = [site.kw for site in sites], profiles.measured_pv
+    return Timeline(
+        tuple(profiles.labels()),
+        profiles.hours,
+        forecast_kw=profiles.site_pv() * kw,
+        load_scale=profiles.load,
+        measured_kw=None if measured is None else measured[:, profiles.series_of_site] * kw,
+    )
 
 
 def _curtailment(

@@ -203,6 +203,8 @@ def _totals_of(
     status, risk, ac_risk = columns["status"], columns["risk"], columns["ac_risk"]
     curtailed_kwh = float(np.nansum(columns["curtailed_kwh"]))
     draws, violations = columns["backtest_draws"], columns["backtest_violations"]
+    measured = columns["measured_violation"]
+    measured_steps = int(np.sum(~np.isnan(measured)))
     checked = ~np.isnan(ac_risk)
     # A step is left unchecked only when it is far from every limit, so it counts as no risk.
     mean_ac_risk = float(np.nansum(ac_risk)) / len(status) if checked.any() else np.nan
@@ -216,9 +218,11 @@ def _totals_of(
         "mean_ac_risk": mean_ac_risk,
         "max_backtest_risk": _largest(violations / draws),
         "mean_backtest_risk": _ratio(np.nansum(violations), np.nansum(draws)),
+        "measured_risk": _ratio(np.nansum(measured), measured_steps),
         "steps": len(status),
         "curtailed_steps": int(np.sum(columns["curtailed_kwh"] > 0)),
         "checked_steps": int(checked.sum()),
+        "measured_steps": measured_steps,
         "steps_over_eps": int(np.sum(columns["risk_low"] > eps * (1 + 1e-4))),
         "ac_steps_over_eps": int(np.sum(columns["ac_risk_low"] > eps)),
         "guaranteed_steps": int(np.sum(columns["guaranteed"] == 1)),

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import attrgetter
 
@@ -18,11 +18,8 @@ from powerflow_adapters.study.outcomes import (
     join_names,
 )
 
-_COPIED = [
-    name
-    for name, kind in STEP_COLUMNS.items()
-    if kind is not str and not name.startswith("backtest")
-]
+_REPLAYED = ("backtest_draws", "backtest_violations", "measured_violation")
+_COPIED = [n for n, kind in STEP_COLUMNS.items() if kind is not str and n not in _REPLAYED]
 _nodes_cell = lru_cache(maxsize=1024)(join_names)
 
 
@@ -52,16 +49,17 @@ class Solver:
         """Solve the timeline's steps in order, until all are done or the time is up."""
         deadline = time.monotonic() + seconds
         results: list[StepResult] = []
-        backtests: list[tuple[float, float]] = []
+        backtests: list[list[float]] = []
         load_scales, hours = timeline.load_scale.tolist(), timeline.hours.tolist()
         for row, forecast_kw in enumerate(timeline.forecast_kw):
             step = Step(forecast_kw, load_scales[row], hours[row], start + row)
+            measured_kw = None if timeline.measured_kw is None else timeline.measured_kw[row]
             try:
                 solved = self.curtailment.solve(
                     step, self.methods, samples=self.samples, seed=self.seed
                 )
                 by_method = [solved[method] for method in self.methods]
-                backtests += self._backtest(step, by_method)
+                backtests += self._backtests(step, measured_kw, by_method)
             except Exception as error:
                 error.add_note(f"This happened at the step of {timeline.labels[row]}.")
                 raise
@@ -70,24 +68,39 @@ class Solver:
                 break
         return self._tabulated(results, backtests)
 
-    def _backtest(self, step: Step, results: list[StepResult]) -> list[tuple[float, float]]:
-        """The draws and the violations of each result. Without sun there is no error to replay."""
-        if self.held_out is None or not step.forecast_kw.any():
-            return [(np.nan, np.nan)] * len(results)
+    def _backtests(
+        self, step: Step, measured_kw: NDArray[np.float64] | None, results: list[StepResult]
+    ) -> list[list[float]]:
+        """Each result's `_REPLAYED` columns. Methods with the same set-points share the work."""
+        if self.held_out is None and measured_kw is None:
+            return [[np.nan] * len(_REPLAYED)] * len(results)
         keys = [(r.alpha.tobytes(), r.kvar.tobytes(), str(r.positions)) for r in results]
-        violations = {
-            key: self.curtailment.replay(step, result, self.held_out).violated.sum()
-            for key, result in dict(zip(keys, results, strict=True)).items()
-        }
-        return [(len(self.held_out), violations[key]) for key in keys]
+        distinct = dict(zip(keys, results, strict=True))
+        columns = {key: self._backtest(step, measured_kw, r) for key, r in distinct.items()}
+        return [columns[key] for key in keys]
 
-    def _tabulated(
-        self, results: list[StepResult], backtests: list[tuple[float, float]]
-    ) -> Outcomes:
+    def _backtest(
+        self, step: Step, measured_kw: NDArray[np.float64] | None, result: StepResult
+    ) -> list[float]:
+        """Steps without sun have no error to replay, and would only dilute the rates."""
+        replay = self.curtailment.replay
+        draws = violations = measured_violation = np.nan
+        if self.held_out is not None and step.forecast_kw.any():
+            draws = len(self.held_out)
+            violations = replay(step, result, self.held_out).violated.sum()
+        if measured_kw is not None and measured_kw.any():
+            what_came, no_error = (
+                replace(step, forecast_kw=measured_kw),
+                np.zeros((1, len(measured_kw))),
+            )
+            [measured_violation] = replay(what_came, result, no_error).violated
+        return [draws, violations, measured_violation]
+
+    def _tabulated(self, results: list[StepResult], backtests: list[list[float]]) -> Outcomes:
         shape = (len(results) // len(self.methods), len(self.methods))
         numbers = np.array(list(map(attrgetter(*_COPIED), results)), dtype=float)
         columns = dict(zip(_COPIED, numbers.T, strict=True))
-        columns["backtest_draws"], columns["backtest_violations"] = np.array(backtests, float).T
+        columns |= zip(_REPLAYED, np.array(backtests, dtype=float).T, strict=True)
         columns["status"] = np.array([r.status for r in results], dtype=object)
         columns["nodes"] = np.array([_nodes_cell(r.nodes) for r in results], dtype=object)
         columns["warnings"] = np.array(
