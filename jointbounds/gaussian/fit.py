@@ -142,4 +142,7 @@ def _margin(count: int, confidence: float, eps: float) -> float:
     # More samples need less margin, so capping their number is safe, and keeps nctdtrit exact.
     count = min(count, 1_000_000)
     noncentrality = -special.ndtri(eps) * np.sqrt(count)
-    return float(special.nctdtrit(count - 1, noncentrality, confidence) / noncentrality)
+    at_eps = special.nctdtrit(count - 1, noncentrality, confidence) / noncentrality
+    # Far in the tail only the deviation's error counts. At a low confidence that needs more.
+    in_far_tail = np.sqrt((count - 1) / special.chdtri(count - 1, confidence))
+    return float(max(at_eps, in_far_tail))

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, special
 
 from jointbounds.gaussian.fit import fit_normal
 
@@ -70,29 +70,29 @@ def test_constants_stay_constant_and_copies_stay_copies(confidence):
     np.testing.assert_allclose(fit.cov, expected, rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("count", [2, 30, 5_000, 300_000])
-@pytest.mark.parametrize("eps", [0.1, 1e-6])
-def test_the_margin_is_the_tolerance_factor_by_quadrature(count, eps):
-    z = -special.ndtri(eps)
-    margin = fit_normal(np.arange(count), confidence=0.95, eps=eps).margin
+def coverage(count, margin, eps):
+    """The chance that a limit fitted for eps truly keeps it, by quadrature over the deviation."""
 
     def covered(level):
-        s = np.sqrt(stats.chi2.ppf(level, count - 1) / (count - 1))
-        return special.ndtr(np.sqrt(count) * z * (margin * s - 1))
+        s = np.sqrt(special.chdtri(count - 1, 1 - level) / (count - 1))
+        return special.ndtr(-np.sqrt(count) * special.ndtri(eps) * (margin * s - 1))
 
-    assert integrate.quad(covered, 0, 1, points=[0.05])[0] == pytest.approx(0.95, abs=1e-5)
+    return integrate.quad(covered, 0, 1, points=[0.05, 0.5])[0]
 
 
-@pytest.mark.parametrize("confidence", [0.5, 0.9, 0.999])
-@pytest.mark.parametrize("count", [3, 30, 3000])
+@pytest.mark.parametrize("count", [3, 30, 5_000, 300_000])
+@pytest.mark.parametrize("eps", [0.1, 1e-6])
+def test_the_margin_is_the_tolerance_factor(count, eps):
+    margin = fit_normal(np.arange(count), confidence=0.95, eps=eps).margin
+    assert coverage(count, margin, eps) == pytest.approx(0.95, abs=1e-5)
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.6, 0.9, 0.999])
+@pytest.mark.parametrize("count", [2, 30, 3000])
 def test_a_margin_for_one_risk_covers_all_lower_ones(confidence, count):
-    margins = [
-        fit_normal(np.arange(count), confidence=confidence, eps=eps).margin
-        for eps in (0.3, 0.1, 0.01, 1e-4, 1e-8)
-    ]
-    # At a confidence of one half they differ in the third decimal only, either way.
-    assert (np.diff(margins) < (0.03 if confidence == 0.5 else 0)).all()
-    assert min(margins) > 1
+    margin = fit_normal(np.arange(count), confidence=confidence, eps=0.3).margin
+    for eps in (0.3, 0.1, 0.01, 1e-8):
+        assert coverage(count, margin, eps) >= confidence - 1e-5
 
 
 @pytest.mark.parametrize("shrink", [False, True])

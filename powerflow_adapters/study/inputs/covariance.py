@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .headings import key, stem
+from .headings import key
 from .numbers import read_numbers
 from .options import Rated, TableOptions
-from .tables import Table, read_table
+from .sources import read_table
+from .tables import Table
 from .text import InputError
 
 # What rounding the cells to a few digits can do, as a share of the largest variance.
@@ -67,17 +68,17 @@ def _positions(table: Table, names: list[str]) -> tuple[NDArray[np.intp], list[i
             )
         return np.arange(count), list(range(width))
     columns = [table.require(name, "site") for name in names]
-    first = min(columns)
-    for column in range(first):
-        labels = [key(stem(cell.strip())) for cell in table.cells(column)]
-        wanted = [key(stem(name)) for name in names]
-        if len(set(wanted)) < len(wanted):
-            labels, wanted = [cell.strip() for cell in table.cells(column)], names
-        if all(labels.count(name) == 1 for name in wanted):
-            return np.array([labels.index(name) for name in wanted]), columns
-    if count != sum(map(bool, table.header)):
+    spell = key if len(set(map(key, names))) == len(names) else str.strip
+    lacking = names
+    for column in sorted(set(range(width)) - set(columns)):
+        labels = [spell(cell) for cell in table.cells(column)]
+        absent = [name for name in names if labels.count(spell(name)) != 1]
+        if not absent:
+            return np.array([labels.index(spell(name)) for name in names]), columns
+        lacking = min(lacking, absent, key=len)
+    if count != width:
         raise InputError(
-            f"{table.name}: the rows cannot be matched to the sites. Begin one row with the name "
-            "of each, or give one row for each column, in the same order."
+            f'{table.name}: there must be one row named "{lacking[0]}". Name each row like its '
+            "site, or leave the names out and put the rows in the order of the columns."
         )
-    return np.array(columns) - (width - count), columns
+    return np.array(columns), columns

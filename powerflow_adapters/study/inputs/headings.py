@@ -14,14 +14,14 @@ _UNIT_SPELLINGS = {unit.casefold(): unit for unit in UNITS} | {
     "-": "fraction",
     "watts": "W",
 }
-_BRACKETED = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\s*")
+_BRACKETED = re.compile(r"(.+?)\s*[(\[（［]([^()\[\]]*)[)\]）］]\s*")
 _LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|[\s_/]+|(?=%))([a-zA-Z.]+|%)")
 _NOISE = re.compile(r"[\s_\-:#*\"'\u200b]+")
 
 
 def unit_named(text: str) -> str | None:
     """The unit that `text` spells, if it spells one."""
-    return _UNIT_SPELLINGS.get(text.strip(" ()[]").casefold())
+    return _UNIT_SPELLINGS.get(re.sub(r"[\s()\[\]]", "", text).casefold())
 
 
 def key(name: str) -> str:
@@ -39,4 +39,5 @@ def stem(heading: str) -> str:
 
 def remark(heading: str) -> str:
     """What `stem` leaves out: "kW" of "PV (kW)" and of "pv_kw"."""
-    return heading[len(stem(heading)) :].removeprefix(" in ").strip(" _/()[]")
+    rest = unicodedata.normalize("NFKC", heading[len(stem(heading)) :])
+    return rest.removeprefix(" in ").strip(" _/()[]")

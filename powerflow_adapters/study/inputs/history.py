@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from .options import HistoryOptions, Rated
 from .power import Source, find_sources, pv_headings, read_fraction, read_pv, sources_of
-from .tables import Table, read_table
+from .sources import read_table
+from .tables import Table
 from .text import InputError
 from .timeline import Timeline, find_time_columns, read_timeline, time_headings
 
@@ -82,7 +83,7 @@ def read_history(
         errors, relative_to = reader.errors()
     else:
         forecast, actual = reader.pairs() if holds == "forecasts" else reader.persistence()
-        sunny = ~(forecast < options.min_forecast).any(axis=1)
+        sunny = np.asarray(~(forecast < options.min_forecast).any(axis=1))
         table.note(
             f"{sunny.sum():,} of {len(sunny):,} rows count: those with every forecast at "
             f"min_forecast = {options.min_forecast:g} of the rating or more."
@@ -182,7 +183,7 @@ class _Reader:
                 raise table.fault(
                     self.rows[wrong.argmax()],
                     f'the error in column "{table.header[source.column]}" is '
-                    f'{values[wrong.argmax()]:.3g} times the {relative_to}. '
+                    f"{values[wrong.argmax()]:.3g} times the {relative_to}. "
                     f'It was read as "{unit}": check pv_unit.',
                 )
         errors = np.column_stack([read[source][0] for source in sources])

@@ -1,6 +1,7 @@
 """Columns of numbers, with either decimal mark, groups of thousands and units."""
 
 import re
+import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,9 +12,8 @@ from .headings import remark, unit_named
 from .tables import Table
 
 _MISSING = {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>"}
-_NOT_PLAIN = re.compile(r"[^0-9.eE+\- \n]")
 _NUMBER = re.compile(r"([+-]?)\s*([0-9.,][0-9.,' ]*?)([eE][+-]?[0-9]+)?\s*(%|[kM]?Wh?)?")
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ", '\u200b"=')
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'", '\u200b"=')
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '])(?:\d{2,3}\1)*\d{3}")
 # A number whose mark cannot be one of thousands: 0.125, 1.25, 1234.567 or 1,234.567.
@@ -56,9 +56,12 @@ def _plain_numbers(table: Table, text: str) -> NDArray[np.float64] | None:
     if marks and marks != [_decimal_mark(table, text)]:
         return None
     text = text.replace(",", ".")
-    if not _NOT_PLAIN.search(text):
+    if text.isascii() and not text.encode().translate(None, b"0123456789.eE+- \n"):
+        cells = text.split("\n")
+        if "" in cells:
+            cells = [cell or "nan" for cell in cells]
         with suppress(ValueError):
-            return np.array([cell or "nan" for cell in text.split("\n")], dtype=float)
+            return np.fromiter(map(float, cells), float, len(cells))
     return None
 
 
@@ -77,7 +80,7 @@ def _spelled_numbers(
     table: Table, column: int, rows: NDArray[np.intp], unit: str | None
 ) -> tuple[NDArray[np.float64], str | None]:
     heading = table.header[column]
-    text = str(table.columns[column]).translate(_TYPOGRAPHY)
+    text = unicodedata.normalize("NFKC", str(table.columns[column])).translate(_TYPOGRAPHY)
     cells, mark = text.split("\n"), _decimal_mark(table, text)
     parsed: dict[str, tuple[float, str | None]] = {}
     for row in rows.tolist():

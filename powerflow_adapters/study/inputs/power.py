@@ -1,5 +1,6 @@
 """Which column holds each site's power, and that power as a fraction of the site's rating."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ PV_NAMES = ("pv", "solar", "pv power", "pv output", "solar power", "ac power", "
 NIGHT_DRAW = 0.05
 _MAX_OUTPUT = 1.5
 
+_OTHER_UNIT = re.compile(r"(?:[kmg]?(?:wh?|va)(?:p|ac|dc|el?|r)?|a|amps?)\b", re.IGNORECASE)
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
@@ -63,6 +65,8 @@ def find_sources(
         shared: int | None = table.require(options.pv_column, "pv_column")
     else:
         shared = table.find(*shared_names) if None in own else None
+        if shared is not None and shared in own and key(table.header[shared]) not in shared_names:
+            shared = None  # "PV (north)" is one site's, though it begins like the shared heading.
     if shared is None and None in own:
         raise InputError(
             f'{table.name}: no column holds the {what} of site "{sites[own.index(None)].name}". '
@@ -102,11 +106,7 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
             f'{table.name}: column "{heading}" is in {numbers.unit}, but {option} is "{named}". '
             "Correct one of them."
         )
-    if (
-        not named
-        and not numbers.unit
-        and key(remark(heading)).startswith(("w/m", "kva", "mva", "gw"))
-    ):
+    if not (named or numbers.unit) and _OTHER_UNIT.match(remark(heading)):
         raise InputError(
             f'{table.name}: column "{heading}" is in {remark(heading)}, which is not a known '
             f"unit. Convert it, or say with {option} how to read it."

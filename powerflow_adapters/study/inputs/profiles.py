@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .numbers import read_numbers
 from .options import ProfileOptions, Rated
 from .power import NIGHT_DRAW, find_sources, kw_per_unit, pv_headings, read_pv, unit_of
-from .tables import Table, read_table
+from .sources import read_table
+from .tables import Table
 from .text import InputError
 from .timeline import (
     Timeline,
@@ -101,6 +102,12 @@ def read_profiles(
         raise InputError(f"{table.name}: there is no header. Add a first line like time,pv,load.")
     sources = find_sources(table, sites, options)
     load_column = _find_load(table, options)
+    for site, one in zip(sites, sources, strict=True):
+        if one.column == load_column or one.column in time_columns:
+            raise InputError(
+                f'{table.name}: column "{table.header[one.column]}" cannot also be the PV of site '
+                f'"{site.name}". Rename the site, or name its column.'
+            )
 
     timeline = read_timeline(table, time_columns, options)
     if options.gaps == "refuse":
@@ -192,7 +199,7 @@ def _complete_rows(
     table: Table, timeline: Timeline, values: NDArray[np.float64], columns: list[int], gaps: str
 ) -> NDArray[np.bool_]:
     missing = np.isnan(values)
-    complete = ~missing.any(axis=1)
+    complete = np.asarray(~missing.any(axis=1))
     if complete.all():
         return complete
     at, count = int(complete.argmin()), int((~complete).sum())

@@ -74,6 +74,18 @@ def read_stamps(table: Table, cells: Sequence[str], options: SeriesOptions) -> S
     return _spelled(table, cells, options.day_first)
 
 
+def join_date_and_clock(day: str, clock: str) -> str:
+    """One cell from two, where the date may be a spreadsheet's count of days."""
+    # A workbook's dates come with a midnight of their own.
+    day, clock = day.strip().removesuffix(" 00:00:00"), clock.strip()
+    if day.isdecimal():
+        day = _expand(day)
+        if len(day) == 5:
+            day = _shown((int(day) - _SPREADSHEET_EPOCH_DAYS) * DAY_S)
+        day = day[:10]
+    return f"{day} {clock}"
+
+
 def _expand(cell: str) -> str:
     match = _COMPACT.fullmatch(cell)
     if not match:
@@ -127,6 +139,11 @@ def _spelled(table: Table, cells: Sequence[str], day_first: bool | None) -> Stam
     first_rows: dict[str, int] = {}
     date_rows, clock_values = [], []
     for row, cell in enumerate(cells):
+        day, _, clock = cell.partition(" ")
+        if day in first_rows and clock in clocks:
+            date_rows.append(first_rows[day])
+            clock_values.append(clocks[clock])
+            continue
         if not cell or len(cell) > 80:
             raise table.fault(
                 row, f'"{cell[:40]}" {_NOT_A_TIME}' if cell else "the time is missing."
@@ -134,7 +151,7 @@ def _spelled(table: Table, cells: Sequence[str], day_first: bool | None) -> Stam
         match = _CLOCK.search(cell)
         day, clock = cell, ""
         if match:
-            day, clock = f"{cell[: match.start()]} {cell[match.end() :]}", match[0]
+            day, clock = f"{cell[: match.start()]} {cell[match.end() :]}".strip(), match[0]
             if clock not in clocks:
                 try:
                     clocks[clock] = _clock(match)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .headings import remark
 from .options import SeriesOptions
-from .stamps import DAY_S, Stamps, read_stamps, zone_offset_s
+from .stamps import DAY_S, Stamps, join_date_and_clock, read_stamps, zone_offset_s
 from .tables import Table
 from .text import InputError
 
@@ -182,9 +182,7 @@ def _time_cells(table: Table, columns: list[int]) -> list[str]:
     if len(cells) == 1:
         return cells[0]
     if len(cells) == 2:
-        # A workbook's dates come with a midnight of their own.
-        pairs = zip(*cells, strict=True)
-        return [f"{day.removesuffix(' 00:00:00')} {clock}" for day, clock in pairs]
+        return [join_date_and_clock(day, clock) for day, clock in zip(*cells, strict=True)]
     parts = ([cell.strip() for cell in row] + ["0"] * 2 for row in zip(*cells, strict=True))
     return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
 

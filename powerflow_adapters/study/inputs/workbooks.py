@@ -9,7 +9,8 @@ from itertools import islice
 from typing import Any
 
 from .headings import key
-from .tables import HEADER_WITHIN_ROWS, Expected, Row, Table, assemble, find_header
+from .rows import HEADER_WITHIN_ROWS, Expected, Row, assemble, find_header
+from .tables import Table
 from .text import MAX_FILE_BYTES, InputError
 
 

@@ -31,7 +31,7 @@ def in_zone(table: Table, stamps: Stamps, name: str) -> Stamps:
         raise table.fault(
             row,
             f"{clock[row]:%Y-%m-%d %H:%M} does not exist in {name}, where the clocks went "
-            'forward. If the meter keeps standard time all year, give its offset, as in '
+            "forward. If the meter keeps standard time all year, give its offset, as in "
             'timezone = "UTC+1".',
         )
     earlier, later = np.sort([_seconds(reading.tz_convert(None)) for reading in readings], axis=0)
