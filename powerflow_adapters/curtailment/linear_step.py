@@ -35,6 +35,7 @@ _LEAST_RISK = "least-risk"
 _SCREENED = ("deterministic", "individual", "boole", "joint", "moment", _LEAST_RISK)
 _ROWS_AT_ONCE = 80
 _SCREENING_ROUNDS = 30
+_RESIDUE = 1e-3
 # No Gaussian draw of `scenario` or `cvar` lies this many deviations out.
 _BEYOND_SAMPLES = 8.5
 
@@ -104,6 +105,8 @@ class LinearStep:
             plan.p_all = solution.details["p_all"][0].value
         if "quantile" in solution.details:
             plan.quantile = float(solution.details["quantile"][0])
+        if x.max() < _RESIDUE and self._is_residue(plan, method, eps):
+            plan.x, plan.risk = setup.no_action, self._risk_when_idle
         return plan
 
     def least_risky(self) -> Plan:
@@ -132,6 +135,16 @@ class LinearStep:
             if setup.rows * at_most_all > NEGLIGIBLE * eps:
                 return False
         return self._idle_clearance >= fixed_quantile(problem, method)
+
+    def _is_residue(self, plan: Plan, method: str, eps: float) -> bool:
+        """Whether the solver stopped just short of an optimum at x = 0, as interior points do."""
+        if not no_action_is_cheapest(self.problem) or plan.x.min() < -_RESIDUE:
+            return False
+        if not math.isnan(plan.quantile):
+            return self._idle_clearance >= plan.quantile
+        if method in ("scenario", "cvar"):
+            return bool(np.abs(plan.x).max() < _RESIDUE / 10)
+        return self._risk_when_idle().high <= eps
 
     def _no_sample_fails(self) -> bool:
         problem, samples = self.problem, self.problem.setup.errors.samples

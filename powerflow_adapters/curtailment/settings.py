@@ -1,7 +1,7 @@
 """What a step is solved for: sites, limits, costs and the forecast."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Literal
@@ -124,7 +124,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         faults = [*self._eps_faults(), *self._limit_faults()]
-        if self.monitor is not None and (isinstance(self.monitor, str) or not len(self.monitor)):
+        monitor = self.monitor
+        is_list = isinstance(monitor, Sized) and not isinstance(monitor, str) and len(monitor)
+        if monitor is not None and not is_list:
             faults.append("monitor: give a list of buses, or leave it out to monitor them all.")
         if self.controls not in ("settle", "fixed"):
             faults.append(f'controls: {self.controls!r} is not "settle" or "fixed".')

@@ -1,0 +1,70 @@
+"""`joint-ac` on bent toy feeders, where each node sees one site and the risk is a formula."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from powerflow_adapters.curtailment import Step, Uncertainty
+from tests.curtailment.toys import Toy, curtailment_of, solved
+
+INDEPENDENT = Uncertainty(correlation=0)
+
+
+def rise_at(v_pu, toy):
+    return (1 - np.sqrt(1 - 4 * toy.bend * (v_pu - toy.v0))) / (2 * toy.bend)
+
+
+def assert_spent(result, exact, eps=0.01):
+    assert (result.status, result.guaranteed) == ("optimal", True)
+    assert 0.93 * eps <= exact <= eps
+    assert result.held_risk_high <= eps
+    assert result.held_risk == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("eps", [0.2, 0.01, 1e-6])
+@pytest.mark.parametrize("bend", [-3, 3])
+def test_one_node_takes_few_power_flows(bend, eps):
+    toy = Toy(1e-3, bend=bend)
+    result = solved(toy, "joint-ac", eps=eps)
+    assert_spent(result, norm.sf((rise_at(1.05, toy) / 0.1 / (1 - result.alpha[0]) - 1) / 0.1), eps)
+    assert toy.flows < 120
+
+
+@pytest.mark.parametrize("index", range(5))
+def test_independent_laterals_that_bend_differently(index):
+    r = np.array([1e-3, 8e-4, 1.2e-3, 7e-4])
+    toy = Toy(np.diag(r), bend=np.array([3, -3, 1, -6]))
+    step = Step(np.full(4, 100.0), index=index)
+    result = curtailment_of(toy, INDEPENDENT).solve(step, ["joint-ac"])["joint-ac"]
+    holds = norm.cdf((rise_at(1.05, toy) / (100 * r * (1 - result.alpha)) - 1) / 0.1)
+    assert_spent(result, 1 - holds.prod())
+
+
+def test_upper_and_lower_limits_bind_in_opposite_directions():
+    toy = Toy(1e-3, bend=2)
+    v_min = 1 + 0.0322 - 2 * 0.0322**2
+    result = solved(toy, "joint-ac", v_min=v_min)
+    low, high = (rise_at(np.array([v_min, 1.05]), toy) / 0.1 / (1 - result.alpha) - 1) / 0.1
+    assert norm.cdf(low) > 0.002
+    assert_spent(result, norm.cdf(low) + norm.sf(high))
+
+
+def test_divergence_counts_as_a_violation():
+    result = solved(Toy([[1e-5, 1e-5]], collapse_kw=210), "joint-ac", INDEPENDENT)
+    kept = 100 * (1 - result.alpha)
+    assert 0.008 <= norm.sf((210 - kept.sum()) / (0.1 * np.linalg.norm(kept))) <= 0.01
+    assert (result.status, result.guaranteed) == ("user_limit", True)
+    assert "diverges" in result.warnings[0]
+
+
+def test_a_linear_method_gives_no_guarantee_next_to_divergence():
+    result = solved(Toy(1e-3, collapse_kw=45), "joint")
+    assert not result.guaranteed
+    assert "diverges" in result.warnings[0]
+
+
+def test_a_risk_just_within_eps_needs_no_curtailment():
+    toy = Toy(1e-3, bend=3)
+    result = solved(toy, "joint-ac", forecast=rise_at(1.05, toy) / 1e-3 / (1 + 0.1 * 2.45))
+    assert result.cost == 0
+    assert result.held_risk == pytest.approx(norm.sf(2.45), rel=0.01)

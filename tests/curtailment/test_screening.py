@@ -1,0 +1,51 @@
+"""A feeder with many rows is solved on a few of them. The answer must be that of all."""
+
+import numpy as np
+import pytest
+
+import jointbounds as jb
+from tests.curtailment.toys import Toy, solved
+
+SITES, NODES = 12, 400
+
+
+@pytest.fixture(scope="module")
+def laterals():
+    """Four laterals off one trunk, with three sites and a hundred nodes on each."""
+    rng = np.random.default_rng(1)
+    node_km, site_km = rng.uniform(0, 1, NODES), rng.uniform(0.5, 1, SITES)
+    same_lateral = np.arange(NODES)[:, None] % 4 == np.arange(SITES) % 4
+    return 2e-5 + 2.5e-4 * same_lateral * np.minimum(node_km[:, None], site_km)
+
+
+@pytest.mark.parametrize("method", ["deterministic", "boole", "improved-boole", "joint"])
+def test_screening_changes_no_cost(laterals, method):
+    effect = 100 * laterals
+    rows = jb.Rows(
+        offset=effect.sum(axis=1) - 0.05,
+        slope=-effect,
+        loading=effect,
+        loading_slope=-effect[:, :, None] * np.eye(SITES),
+        factor=0.1 * np.linalg.cholesky(0.5 + 0.5 * np.eye(SITES)),
+        eps=0.01,
+    )
+    program = jb.ConeProgram(
+        linear=np.zeros(SITES),
+        quadratic=0.2 * np.eye(SITES),
+        lower=np.zeros(SITES),
+        upper=np.ones(SITES),
+    )
+    result = solved(Toy(laterals), method, linearize="no-load")
+    assert result.cost == pytest.approx(jb.solve(program, [rows], method=method).value, rel=2e-3)
+
+
+@pytest.mark.parametrize("method", ["joint", "joint-ac"])
+def test_all_rows_together_keep_eps(laterals, method):
+    bend = 2 * (method == "joint-ac")
+    result = solved(Toy(laterals, bend=bend), method)
+    rng = np.random.default_rng(2)
+    # The voltage rises along a lateral, so its last node decides.
+    ends = [laterals[k::4][laterals[k::4].sum(axis=1).argmax()] for k in range(4)]
+    errors = rng.standard_normal((1_000_000, SITES + 1)) * 0.1 * np.sqrt(0.5)
+    rise = (100 * (1 - result.alpha) * (1 + errors[:, 1:] + errors[:, :1])) @ np.transpose(ends)
+    assert 0.0094 < np.mean((rise - bend * rise**2).max(axis=1) > 0.05) < 0.0103
