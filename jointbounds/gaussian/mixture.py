@@ -1,12 +1,10 @@
-"""Draw outcomes in which a row fails, and integrate along the direction that the rows share.
+"""Draw outcomes in which some row fails.
 
-This is the mixture of Owen, Maximov and Chertkov (2019), with two changes. Faces that usually
-fail in a crowd are picked less often, so that a lone face is not drowned out. And each draw stands
-for the whole line through it along the principal axis, on which every face fails on a half-line.
+This is the mixture of Owen, Maximov and Chertkov (2019), except that faces which usually fail in a
+crowd are picked less often, so that a lone face is not drowned out.
 """
 
 import math
-from functools import cache
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
@@ -17,10 +15,6 @@ from jointbounds.gaussian.sobol import Points
 
 _ANCHORS = 64
 _LEADING_AXES = 24
-# Single precision and tables serve down to this tolerance and up to this limit.
-_COARSE_RTOL = 1e-3
-_COARSE_LIMIT = 7.0
-_TABLE_START, _TABLE_END, _TABLE_STEPS = -6, 12, 1024
 
 
 def crowding(faces: Faces) -> Array:
@@ -78,12 +72,13 @@ def along_principal_axes(normals: Array, weights: Array) -> Array:
 class Mixture:
     """Picks a face, and draws a standard normal point given that the face fails.
 
-    The faces are reordered: the first `rising` fail far along the first axis, the others far
-    against it. The density of a draw is the normal one times the summed `weights` of the faces
-    that fail, over exp(log_scale).
+    The faces are rotated to their principal axes and reordered: the first `rising` fail far along
+    the first axis, the others far against it. A share `free` of the points is left unconditioned.
+    Relative to the normal density, the others have the summed `weights` of the faces that fail,
+    over exp(log_scale).
     """
 
-    def __init__(self, faces: Faces, crowds: Array, *, coarse: bool) -> None:
+    def __init__(self, faces: Faces, crowds: Array, *, coarse: bool, free: float = 0.0) -> None:
         log_p = log_ndtr(-faces.limits)
         chances = np.exp(log_p - log_p.max()) / crowds
         self.log_scale = float(log_p.max()) + math.log(chances.sum())
@@ -94,20 +89,24 @@ class Mixture:
         self.order = np.lexsort((normals[:, min(1, normals.shape[1] - 1)], ~rising))
         self.rising = int(rising.sum())
         self.coarse = coarse
+        self.free = free
         self.normals = normals.astype(np.float32 if coarse else float, copy=False)[self.order]
         self.limits = faces.limits[self.order]
         self.log_p = log_p[self.order]
         self.chances = chances[self.order]
         self.weights = 1 / crowds[self.order]
         self.dim = normals.shape[1] + 2
-        self._columns = np.ascontiguousarray(self.normals.T)
-        self._cumulative = self.chances.cumsum()[:-1]
+        # The free points pick one more face, whose normal is zero.
+        self._columns = np.zeros((normals.shape[1], len(normals) + 1), self.normals.dtype)
+        self._columns[:, :-1] = self.normals.T
+        self._log_p = np.append(self.log_p, 0.0)
+        self._cumulative = (1 - free) * self.chances.cumsum()[: None if free else -1]
 
     def pick(self, points: Points) -> tuple[Indices, Array]:
         """Return a face for each point, and a value beyond its limit."""
         choice, depth = points.uniform(slice(2))
         picked = self._cumulative.searchsorted(choice)
-        return picked, -ndtri_exp(np.log(depth) + self.log_p[picked])
+        return picked, -ndtri_exp(np.log(depth) + self._log_p[picked])
 
     def place(self, points: Points, picked: Indices, values: Array) -> Array:
         """Return normal points, one in each column, at which the picked faces take `values`."""
@@ -116,54 +115,3 @@ class Mixture:
         normals *= (values - np.einsum("ij,ij->j", normals, z)).astype(z.dtype, copy=False)
         z += normals
         return z
-
-
-class RiskOnLines:
-    """The risk on a line, divided by the density with which the mixture draws that line."""
-
-    def __init__(self, faces: Faces, crowds: Array, rtol: float) -> None:
-        coarse = rtol >= _COARSE_RTOL and faces.limits.min() < _COARSE_LIMIT
-        self.mixture = mixture = Mixture(faces, crowds, coarse=coarse)
-        self.dim = mixture.dim
-        self.width = len(faces.limits) + self.dim
-        self.log_scale = mixture.log_scale
-        self.ceiling = float(crowds.max())
-        self.bias = 1e-4 if coarse else 1e-10
-        # Face i fails from (limit - normal @ z) / |slope| on. With z[0] set to 1, that is a product.
-        slopes = np.maximum(np.abs(mixture.normals[:, 0], dtype=float), 1e-9)
-        units = _TABLE_STEPS if coarse else 1
-        self._crossings = mixture.normals * (-units / slopes[:, None]).astype(mixture.normals.dtype)
-        self._crossings[:, 0] = units * (mixture.limits / slopes - (_TABLE_START if coarse else 0))
-        self._weights = mixture.weights.astype(mixture.normals.dtype)
-
-    def __call__(self, points: Points) -> Array:
-        z = self.mixture.place(points, *self.mixture.pick(points))
-        z[0] = 1
-        crossings = self._crossings @ z
-        rising = self.mixture.rising
-        sides = [side for side in (slice(rising), slice(rising, None)) if len(crossings[side])]
-        if not self.mixture.coarse:
-            log_tails = log_ndtr(-crossings)
-            largest = log_tails.max(axis=0)
-            tails = np.exp(log_tails - largest)
-            union = sum(tails[side].max(axis=0) for side in sides)
-            return np.minimum(union, np.exp(np.minimum(-largest, 1))) / (self._weights @ tails)
-        # Rounding up or down at random makes the table's error cancel to first order.
-        table = _tail_table()
-        crossings += _dither(points.count)
-        np.clip(crossings, 0, table.size - 1, out=crossings)
-        tails = table.take(crossings.astype(np.intp), mode="wrap")
-        union = sum(tails[side].max(axis=0) for side in sides)
-        return np.minimum(union, 1) / (self._weights @ tails)
-
-
-@cache
-def _tail_table() -> Array:
-    grid = np.arange(_TABLE_START * _TABLE_STEPS, _TABLE_END * _TABLE_STEPS) / _TABLE_STEPS
-    return ndtr(-grid).astype(np.float32)
-
-
-@cache
-def _dither(count: int) -> Array:
-    golden = (math.sqrt(5) - 1) / 2
-    return ((0.5 + golden * np.arange(count)) % 1).astype(np.float32)

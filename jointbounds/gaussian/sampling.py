@@ -22,6 +22,8 @@ _CACHE_ENTRIES = 1 << 17
 _CAUTION = 1.15
 # A spread means little while a few points carry the whole sum.
 _EFFECTIVE_POINTS = 100
+_UNSEEN = 0.25
+_RIDGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class Integrand(Protocol):
     bias: float
     """A limit on the relative error of the arithmetic."""
 
-    def __call__(self, points: Points) -> Array: ...
+    def __call__(self, points: Points) -> Array:
+        """Return a row of values, then a row for each control, whose true mean is zero."""
 
 
 def rounds(dim: int, width: int, first: int, goal: Goal) -> Iterator[Iterator[Points]]:
@@ -109,33 +112,46 @@ def _power_of_two(limit: int) -> int:
 
 def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator[LogRange]:
     """Yield ever better estimates of the integrand's mean, until the cap on samples."""
-    sums = np.zeros(REPLICATES)
-    squares = earlier_spread = 0.0
+    sums = products = np.zeros(1)
+    earlier_spread = 0.0
     count = 0
     factor = goal.spread_factor()
     for blocks in rounds(integrand.dim, integrand.width, first, goal):
         for points in blocks:
-            values = integrand(points).astype(float, copy=False)
-            sums += values.reshape(REPLICATES, -1).sum(axis=1)
-            squares += float(values @ values)
+            values = integrand(points)
+            sums = sums + values.reshape(len(values), REPLICATES, -1).sum(axis=2)
+            products = products + values @ values.T
             count += points.count
-        total = float(sums.sum())
-        mean = total / count
-        deviations = sums - total / REPLICATES
-        spread = math.sqrt(deviations @ deviations / (REPLICATES - 1))
-        # The spread of the sums cannot be expected to fall as they grow.
-        half = factor * max(spread, earlier_spread) * REPLICATES / count
-        earlier_spread = spread
+        total, squares = float(sums[0].sum()), float(products[0, 0])
         if squares and total * total >= _EFFECTIVE_POINTS * squares:
+            replicates = _controlled(sums, products, count) * (REPLICATES / count)
+            mean = float(replicates.sum()) / REPLICATES
+            deviations = replicates - mean
+            spread = math.sqrt(deviations @ deviations / (REPLICATES - 1))
+            # Twice the points cannot be trusted to do more than halve the spread.
+            half = factor * max(spread, earlier_spread / 2)
+            earlier_spread = spread
             # No spread shows a region that every point has missed so far.
-            unseen = -math.log(1 - goal.confidence) / 4 * squares / total / count
+            unseen = -math.log(1 - goal.confidence) * _UNSEEN * squares / total / count
             half = math.hypot(half, unseen) + integrand.bias * mean
             low, high = mean - half, mean + half
         else:
+            mean = total / count
             low, high = binomial_interval(total / integrand.ceiling, count, goal.confidence)
             low, high = low * integrand.ceiling, high * integrand.ceiling
         scale = integrand.log_scale
         yield LogRange(log_of(mean) + scale, log_of(low) + scale, log_of(high) + scale, count)
+
+
+def _controlled(sums: Array, products: Array, count: int) -> Array:
+    """Return each replicate's sum, less the part that regression on the controls explains."""
+    if len(sums) == 1:
+        return sums[0]
+    totals = sums.sum(axis=1)
+    scatter = products - totals[:, None] * (totals / count)
+    # The ridge mutes any control that has varied in only a few points.
+    ridge = _RIDGE * np.eye(len(sums) - 1)
+    return sums[0] - np.linalg.solve(scatter[1:, 1:] + ridge, scatter[0, 1:]) @ sums[1:]
 
 
 def refine(

@@ -142,4 +142,4 @@ class TiltedWeights:
                 values, logs = truncated.draw(*limits, x[k])
             x[k] = values + self._shifts[k]
             log_weights += logs - self._shifts[k] * x[k]
-        return np.exp(log_weights)
+        return np.exp(log_weights)[None]

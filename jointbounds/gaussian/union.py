@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jointbounds.gaussian.bounding import PAIR_ROWS, SMALLEST_FOR_PAIRS, pair_bounds, star_bounds
-from jointbounds.gaussian.mixture import RiskOnLines, crowding
+from jointbounds.gaussian.lines import RiskOnLines
+from jointbounds.gaussian.mixture import crowding
 from jointbounds.gaussian.results import LogRange, log_complement, log_of
 from jointbounds.gaussian.sampling import Goal, refine, refinements
 from jointbounds.gaussian.slabs import Slabs

@@ -1,0 +1,116 @@
+"""The risk as an average over lines, on each of which it is known exactly.
+
+A draw of the mixture stands for the whole line through it along the first principal axis. Every
+face fails on a half of that line, so the risk on it is the largest tail on each side.
+"""
+
+import math
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from jointbounds.bounds.events import Array
+from jointbounds.bounds.pairs import quadrants
+from jointbounds.gaussian.mixture import Mixture
+from jointbounds.gaussian.slabs import Faces
+from jointbounds.gaussian.sobol import Points
+
+# Single precision and tables serve down to this tolerance and up to this limit.
+_COARSE_RTOL = 1e-3
+_COARSE_LIMIT = 7.0
+_TABLE_START, _TABLE_END, _TABLE_STEPS = -6, 12, 1024
+# Beyond this limit, tails are kept as logarithms.
+_UNDERFLOW_LIMIT = 35.0
+# Unconditioned draws keep the constant control bounded.
+_FREE_SHARE = 1 / 8
+_CAP_QUANTILES = np.array([0.3, 0.55, 0.8, 0.95])
+
+
+class RiskOnLines:
+    """The risk on a line, divided by the density with which the mixture draws that line.
+
+    The controls are the sums of the faces' tails, capped at a few levels. Together they follow
+    the largest tail closely, and their means are probabilities of pairs.
+    """
+
+    def __init__(self, faces: Faces, crowds: Array, rtol: float) -> None:
+        nearest = faces.limits.min()
+        coarse = rtol >= _COARSE_RTOL and nearest < _COARSE_LIMIT
+        free = _FREE_SHARE if nearest < _UNDERFLOW_LIMIT else 0.0
+        self._mixture = mixture = Mixture(faces, crowds, coarse=coarse, free=free)
+        self.dim = mixture.dim
+        self.width = len(faces.limits) + self.dim
+        self.log_scale = mixture.log_scale - math.log1p(-free)
+        self.ceiling = float(crowds.max())
+        self.bias = 1e-4 if coarse else 1e-9
+        # A face fails from (limit - normal @ z) / slope on: one product, once z[0] is set to 1.
+        dtype = mixture.normals.dtype
+        self._slopes = np.clip(np.abs(mixture.normals[:, 0], dtype=float), 1e-9, 1)
+        units, origin = (_TABLE_STEPS, _TABLE_START) if coarse else (1, 0)
+        self._crossings = mixture.normals * (-units / self._slopes[:, None]).astype(dtype)
+        self._crossings[:, 0] = units * (mixture.limits / self._slopes - origin)
+        self._weights = mixture.weights.astype(dtype)
+        sides = slice(0, mixture.rising), slice(mixture.rising, len(crowds))
+        self._sides = [side for side in sides if side.start < side.stop]
+        self._caps: Array | None = None
+
+    def __call__(self, points: Points) -> Array:
+        mixture = self._mixture
+        z = mixture.place(points, *mixture.pick(points))
+        z[0] = 1
+        crossings = self._crossings @ z
+        if not mixture.free:
+            return self._beyond_underflow(crossings)
+        tails = _looked_up_tails(crossings) if mixture.coarse else ndtr(-crossings)
+        largest = [tails[side].max(axis=0) for side in self._sides]
+        if self._caps is None:
+            self._caps, self._control_means = self._choose_caps(np.maximum.reduce(largest))
+        floor = mixture.free * math.exp(self.log_scale)
+        values = np.empty((len(self._caps) + 2, points.count))
+        values[0] = np.minimum(sum(largest), 1)
+        values[1] = floor
+        density = self._weights @ tails + values[1]
+        for row, cap in enumerate(self._caps, 2):
+            values[row] = self._weights @ np.minimum(tails, cap, out=tails)
+        values /= density
+        values[1:] -= self._control_means
+        return values
+
+    def _choose_caps(self, largest: Array) -> tuple[Array, Array]:
+        """Return falling caps that spread over the largest tails, and the controls' means."""
+        mixture = self._mixture
+        caps = np.sort(largest)[(_CAP_QUANTILES[::-1] * len(largest)).astype(int)]
+        # A tail capped at c is the chance to fail beyond the point that leaves c of the line.
+        corners = np.empty((2, len(caps), len(self._slopes)))
+        corners[0], corners[1] = mixture.limits, -ndtri(caps[:, None].astype(float))
+        capped = quadrants(corners.reshape(2, -1), np.tile(self._slopes, len(caps)))
+        means = capped.reshape(len(caps), -1) @ mixture.weights / math.exp(self.log_scale)
+        return caps, np.append(mixture.free, means)[:, None]
+
+    def _beyond_underflow(self, crossings: Array) -> Array:
+        log_tails = log_ndtr(-crossings)
+        largest = log_tails.max(axis=0)
+        tails = np.exp(log_tails - largest)
+        union = sum(tails[side].max(axis=0) for side in self._sides)
+        return np.minimum(union, np.exp(np.minimum(-largest, 1))) / (self._weights @ tails)[None]
+
+
+def _looked_up_tails(positions: Array) -> Array:
+    # Rounding up or down by turns makes the table's error cancel to first order.
+    table = _tail_table()
+    positions += _dither(positions.shape[1])
+    positions.clip(np.float32(0), np.float32(table.size - 1), out=positions)
+    return table.take(positions.astype(np.intp), mode="wrap", out=positions)
+
+
+@cache
+def _tail_table() -> Array:
+    grid = np.arange(_TABLE_START * _TABLE_STEPS, _TABLE_END * _TABLE_STEPS) / _TABLE_STEPS
+    return ndtr(-grid).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _dither(count: int) -> Array:
+    golden = (math.sqrt(5) - 1) / 2
+    return ((0.5 + golden * np.arange(count)) % 1).astype(np.float32)
