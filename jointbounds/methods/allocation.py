@@ -1,0 +1,44 @@
+"""Split the risk among the rows as cheaply as possible."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..gaussian import Estimate
+from .conic.cone import Array
+from .model import Model
+from .rows import Margins, Rows
+from .search.measure import FARTHEST, LocalRisk, densities, proven, relevant_rows
+from .search.method import Searching
+
+
+class _SumOfRisks:
+    resolution = 1e-6
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+
+    def local(self, at: Margins, reach: float) -> LocalRisk:
+        index = relevant_rows(at.t, self.resolution)
+        slopes = densities(np.minimum(at.t[index], FARTHEST))
+        return LocalRisk(float(ndtr(-at.t).sum()), index, slopes, np.zeros((len(index),) * 2))
+
+    def judge(self, x: Array, *, rough: bool = False) -> Estimate:
+        return proven(float(ndtr(-self._rows.margins(x).t).sum()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Allocation(Searching):
+    """Hold the sum of the rows' risks to eps, and let the solver choose each row's share.
+
+    Args:
+        max_iterations: Stop after this many steps, with the best safe decision so far.
+        time_limit: Likewise, in seconds. It is checked between steps.
+    """
+
+    name: ClassVar[str] = "allocation"
+
+    def _measure(self, rows: Rows, model: Model) -> _SumOfRisks:
+        return _SumOfRisks(rows)

@@ -1,0 +1,1 @@
+"""Cone programs in matrix form, and the solvers behind them."""

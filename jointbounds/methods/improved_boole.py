@@ -1,0 +1,88 @@
+"""Baker and Toomey's improvement on the even split."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+from ..gaussian import Estimate, GaussianSystem
+from .boole import Boole
+from .model import Model, quantile_of
+from .per_row import savings_at
+from .rows import Rows
+from .solution import Solution
+
+# A two-sided interval whose lower end is the one-sided 99% limit.
+_CONFIDENCE = 0.98
+# A gain below this share of eps is not worth a draw.
+_NO_GAIN = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImprovedBoole(Boole):
+    """Hold each row to (eps + (n - 1) * P(all fail)) / n, after Baker and Toomey (2017).
+
+    P(all fail) is the lower 99% limit at Boole's solution, and `details["p_all"]` holds the
+    estimate. The bound is checked again at the new solution; if it fails, Boole's is returned.
+
+    Args:
+        n: As for `Boole`.
+        samples: Estimate P(all fail) from this many plain draws, as the paper does with
+            100,000. By default it is estimated to 1% by importance sampling.
+    """
+
+    samples: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.samples is None or (isinstance(self.samples, Integral) and self.samples > 0)):
+            raise ValueError(f"samples must be a whole number above 0; got {self.samples!r}.")
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+        model.require_gaussian("improved-boole")
+        boole = super().solve(model)
+        if boole.x is None:
+            return boole
+        constraints, counts = model.constraints, self._counts(model)
+        p_all = [self._all_fail(rows.system(boole.x), rows, model) for rows in constraints]
+        boole.details["p_all"] = p_all
+        gains = [(n - 1) * p.low for n, p in zip(counts, p_all, strict=True)]
+        if all(gain <= _NO_GAIN * r.eps for gain, r in zip(gains, constraints, strict=True)):
+            return boole
+
+        quantiles = [
+            quantile_of((rows.eps + gain) / n)
+            for rows, gain, n in zip(constraints, gains, counts, strict=True)
+        ]
+        point = model.solve_rows(quantiles)
+        if point.x is None or (
+            boole.guaranteed
+            and not all(self._holds(r.system(point.x), r, model) for r in constraints)
+        ):
+            boole._message = "The improved bound failed its second check, so this is Boole's."
+            return boole
+        return Solution(
+            model,
+            point,
+            guaranteed=boole.guaranteed,
+            message=boole.message,
+            savings=savings_at(point, quantiles, counts),
+            details={"quantile": quantiles, "p_all": p_all},
+        )
+
+    def _all_fail(self, system: GaussianSystem, rows: Rows, model: Model) -> Estimate:
+        if self.samples is not None:
+            found = system.intersection(
+                samples=self.samples, method="monte-carlo", confidence=_CONFIDENCE, rng=model.rng
+            )
+        else:
+            atol = _NO_GAIN * rows.eps / rows.count
+            found = system.intersection(atol=atol, confidence=_CONFIDENCE, rng=model.rng)
+        # Rows that the caller left out may never fail together with these.
+        return found if rows.count == rows.size else replace(found, low=0.0)
+
+    def _holds(self, system: GaussianSystem, rows: Rows, model: Model) -> bool:
+        """Whether the paper's bound, or any proven one, is within eps at the new solution."""
+        if system.bounds().high <= rows.eps:
+            return True
+        overlap = (rows.size - 1) * self._all_fail(system, rows, model).low
+        return bool(system.row_risks().sum() - overlap <= rows.eps)

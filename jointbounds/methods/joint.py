@@ -1,0 +1,34 @@
+"""Hold the true joint risk to eps."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .model import Model
+from .rows import Rows
+from .search.faces import JointRisk
+from .search.method import Searching
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint(Searching):
+    """Hold the probability that any row fails to eps, with 99% confidence.
+
+    Args:
+        rtol: The accuracy of the final check. The risk lands about twice this far under eps,
+            and the check's time grows with 1 / rtol².
+        max_iterations: Stop after this many steps, with the best safe decision so far.
+        time_limit: Likewise, in seconds. It is checked between steps.
+    """
+
+    rtol: float = 0.003
+
+    name: ClassVar[str] = "joint"
+    exact: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.rtol <= 0.1:
+            raise ValueError(f"rtol must be above 0 and at most 0.1; got {self.rtol!r}.")
+
+    def _measure(self, rows: Rows, model: Model) -> JointRisk:
+        return JointRisk(rows, model.rng, self.rtol)

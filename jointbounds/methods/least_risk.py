@@ -1,0 +1,70 @@
+"""Find the safest decision."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from scipy.special import ndtr
+
+from .conic.cone import Indices
+from .conic.program import Point, no_point
+from .joint import Joint
+from .model import Model
+from .search.farthest import farthest_point
+from .search.measure import FARTHEST
+from .search.method import optimise
+from .solution import Solution
+
+# Below this reliability index nearly every draw fails, and draws say little about slopes.
+_HOPELESS = -1.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastRisk(Joint):
+    """Minimise the joint risk of the first constraint, whatever the cost and its eps.
+
+    Any further constraints keep their eps. `details["least_possible"]` is a proven limit on
+    the risk that any decision could reach. The options are those of `Joint`.
+    """
+
+    name: ClassVar[str] = "least risk"
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+        model.require_gaussian(self.name)
+        start = farthest_point(model, 0)
+        if start.x is None:
+            message = "No decision meets the other constraints." * ("infeasible" in start.status)
+            return Solution(model, start, guaranteed=False, message=message)
+        convex = model.constraints[0].loading_slope is None
+        # No decision is safer than its own riskiest row.
+        proven = start.status == "optimal" and start.value < FARTHEST
+        least = float(ndtr(-(start.value if convex else max(start.value, 0.0)))) if proven else 0.0
+        local = self._is_local(model) or not (convex or start.value >= 0)
+        x, status, message, risks = start.x, start.status, "", None
+
+        leveller = self._leveller(model, free=0)
+        here = leveller.newton.at(x)
+        binding: Sequence[Indices] = [expansion.steering for expansion in here.expansions]
+        if len(model.constraints) == 1 and here.betas[0] < _HOPELESS:
+            local = model.constraints[0].size > 1 or local
+            message = "Failure is all but certain; this keeps the riskiest row as safe as can be."
+        elif len(model.constraints) > 1 or (start.value < FARTHEST and len(here.margins[0].t) > 1):
+            outcome = optimise(model, leveller, here)
+            if outcome.safe is not None:
+                x, risks, binding = outcome.safe.x, outcome.safe.risks, outcome.safe.binding
+            elif len(model.constraints) > 1:
+                status = "infeasible" if outcome.reason == "blocked" else outcome.reason
+                message = "No decision was found that keeps the other chance constraints."
+                return Solution(model, no_point(status), guaranteed=False, message=message)
+            status = "optimal" if outcome.reason == "converged" else "user_limit"
+            message = "The search stopped before it converged." * (status != "optimal")
+        return Solution(
+            model,
+            Point(status, x, model.program.value(x), binding=binding),
+            guaranteed=False,
+            local=local,
+            message=message or "The risk may have several minima, so this one is local." * local,
+            risks=risks,
+            details={"least_possible": least, "iterations": leveller.newton.steps},
+        )

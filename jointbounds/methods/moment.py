@@ -1,0 +1,45 @@
+"""Trust only the mean and the covariance."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+from .model import Model
+from .rows import Rows
+from .solution import Solution
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Hold the joint risk to eps for every distribution with this mean and covariance.
+
+    Each row stays k deviations from its limit, where k is the smaller of two that suffice:
+    sqrt(n / eps - 1), from Cantelli's inequality with eps split evenly over the n rows, and
+    sqrt(d / eps), from Chebyshev's inequality in the noise's d dimensions.
+    """
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+        quantiles = [_quantile(rows) for rows in model.constraints]
+        point = model.solve_rows(quantiles)
+        estimated = point.x is not None and not all(r.gaussian for r in model.constraints)
+        return Solution(
+            model,
+            point,
+            guaranteed=True,
+            message="The guarantee takes the samples' mean and covariance as exact." * estimated,
+            savings=[
+                price * (k * k + _by_row(rows)) / (2 * k * rows.eps)
+                for price, k, rows in zip(point.prices, quantiles, model.constraints, strict=False)
+            ],
+            details={"quantile": quantiles},
+        )
+
+
+def _by_row(rows: Rows) -> bool:
+    return bool(rows.count - rows.eps <= max(rows.factor.shape[1], 1))
+
+
+def _quantile(rows: Rows) -> float:
+    if _by_row(rows):
+        return sqrt(rows.count / rows.eps - 1)
+    return sqrt(max(rows.factor.shape[1], 1) / rows.eps)

@@ -1,0 +1,241 @@
+"""A joint chance constraint in matrix form."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..gaussian import GaussianSystem
+from .conic.cone import Array, Cone, Indices, Matrix, dense
+
+# What a solver may leave of a term that is zero, relative to the term's usual size.
+_RESIDUE = 1e-7
+
+
+def check_eps(eps: float) -> float:
+    """Return eps as a float, or say why it is no risk level."""
+    if isinstance(eps, Real) and 0 < eps < 1:
+        return float(eps)
+    percent = isinstance(eps, Real) and 1 <= eps < 100
+    hint = f" For {eps:g} %, write {eps / 100:g}." if percent else ""
+    raise ValueError(f"eps must be a probability between 0 and 1, exclusive; got {eps!r}.{hint}")
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The rows at one decision: row i fails when `mean[i] + loading[i] @ z > 0`.
+
+    `t` is -mean / std, the distance to failure in deviations; ±inf for a row without noise.
+    """
+
+    mean: Array
+    loading: Array
+    std: Array
+    t: Array
+
+
+class Rows:
+    """Linear rows with noise, which must hold together with probability 1 - eps.
+
+    Row i holds when `offset[i] + slope[i] @ x + (loading[i] + loading_slope[i] @ x) @ error`
+    is at most 0. The error is `factor @ z` with z standard normal.
+
+    Args:
+        offset: Of shape (n,).
+        slope: Of shape (n, variables), dense or sparse.
+        loading: Of shape (n, p).
+        loading_slope: Dense of shape (n, p, variables), or sparse of shape (n * p, variables).
+            None where the noise is only on the right-hand side.
+        factor: Of shape (p, d), dense or sparse. The identity by default.
+        samples: Draws of the error, of shape (N, p), for `cvar` and `scenario`. Given without
+            `factor`, they mean that the error is not Gaussian.
+        held_out: Further draws, which judge the risk of an error that is not Gaussian.
+        eps: The risk allowed.
+        count: Boole's n, where the caller has left out rows that cannot matter.
+    """
+
+    def __init__(
+        self,
+        *,
+        offset: ArrayLike,
+        slope: Matrix,
+        loading: ArrayLike,
+        eps: float,
+        loading_slope: Matrix | None = None,
+        factor: Matrix | None = None,
+        samples: ArrayLike | None = None,
+        held_out: ArrayLike | None = None,
+        count: int | None = None,
+    ) -> None:
+        self.eps = check_eps(eps)
+        self.offset = _checked("offset", offset, (None,))
+        self.size = n = len(self.offset)
+        self.slope = _checked("slope", slope, (n, None))
+        self.loading = dense(_checked("loading", loading, (n, None)))
+        p, variables = self.loading.shape[1], self.slope.shape[1]
+        if loading_slope is not None:
+            if not sparse.issparse(loading_slope):
+                loading_slope = _checked("loading_slope", loading_slope, (n, p, variables))
+                loading_slope = loading_slope.reshape(n * p, variables)
+            else:
+                loading_slope = _checked("loading_slope", loading_slope, (n * p, variables))
+            if not _used_columns(loading_slope).any():
+                loading_slope = None
+        self.loading_slope = loading_slope
+        self.samples = None if samples is None else _checked("samples", samples, (None, p))
+        self.held_out = None if held_out is None else _checked("held_out", held_out, (None, p))
+        self.gaussian = factor is not None or samples is None
+        if factor is not None:
+            self.factor = _checked("factor", factor, (p, None))
+        elif self.samples is None:
+            self.factor = np.eye(p)
+        else:
+            centre = self.samples.mean(axis=0)
+            spread = (self.samples - centre) / np.sqrt(max(len(self.samples) - 1, 1))
+            self.factor = np.linalg.qr(spread, mode="r").T
+        if count is not None and count < n:
+            raise ValueError(f"count is {count}, but there are {n} rows. It cannot be fewer.")
+        self.count = n if count is None else count
+        self._scale = np.ones(variables)
+
+    def replace(self, *, eps: float) -> "Rows":
+        """The same rows with another risk allowed."""
+        other = copy.copy(self)
+        other.eps = check_eps(eps)
+        return other
+
+    def system(self, x: ArrayLike) -> GaussianSystem:
+        """The rows at a decision, for their risks and bounds."""
+        at = self.margins(np.asarray(x, dtype=float))
+        return GaussianSystem(at.loading, upper=-at.mean)
+
+    def margins(self, x: Array) -> Margins:
+        """Each row's mean, noise and distance to failure at a decision."""
+        mean = self.offset + self.slope @ x
+        if self.loading_slope is None:
+            loading, std = self._fixed_noise
+        else:
+            loading = self.error_loading(x) @ self.factor
+            std = _row_norms(loading)
+        certain = std <= self._vanishing_std
+        if not certain.any():
+            return Margins(mean, loading, std, -mean / std)
+        # Where the decision has switched a row's noise off, mean / std is 0 / 0 in solver
+        # residue. Such a row is an ordinary constraint, met to the solver's tolerance.
+        certain &= (std == 0) | (np.abs(mean) <= 40 * self._vanishing_std + self.residue)
+        mean = np.where(certain & (mean <= self.residue), np.minimum(mean, 0.0), mean)
+        std = np.where(certain, 0.0, std)
+        t = np.divide(-mean, std, out=np.where(mean > 0, -np.inf, np.inf), where=~certain)
+        return Margins(mean, loading * ~certain[:, None], std, t)
+
+    def error_loading(self, x: Array) -> Array:
+        """Each row's coefficients on the error at a decision, of shape (n, p)."""
+        if self.loading_slope is None:
+            return self.loading
+        return self.loading + (self.loading_slope @ x).reshape(self.loading.shape)
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The variables that occur in these rows."""
+        used = _used_columns(self.slope)
+        if self.loading_slope is not None:
+            used |= _used_columns(self.loading_slope)
+        return np.flatnonzero(used)
+
+    @cached_property
+    def residue(self) -> Array:
+        """By how much a solver may miss each row."""
+        return _RESIDUE * (abs(self.slope) @ self._scale)
+
+    def noise_slopes(self, index: Indices) -> Array:
+        """The derivative of these rows' `Margins.loading` in `columns`: (rows, d, columns)."""
+        p = self.loading.shape[1]
+        assert self.loading_slope is not None
+        block = self.loading_slope[(index[:, None] * p + np.arange(p)).ravel()]
+        block = dense(block[:, self.columns]).reshape(len(index), p, -1)
+        if sparse.issparse(self.factor):
+            return np.stack([self.factor.T @ one for one in block])
+        return self.factor.T @ block
+
+    def cones(self, index: Indices, quantile: Array, offset: Array) -> list[Cone]:
+        """Constrain `offset + slope @ x + quantile * std(x) <= 0` in these rows.
+
+        With noise on the coefficients this gives one cone a row, and else one linear block.
+        """
+        if self.loading_slope is None:
+            limit = -offset - quantile * self._fixed_noise[1][index]
+            return [Cone("nonneg", self.slope[index], limit)]
+        cones = []
+        for k, i in enumerate(index):
+            mean = dense(self.slope[i : i + 1])[:, self.columns]
+            spread = quantile[k] * self._row_spread(int(i))
+            spread = spread if quantile[k] else spread[:0]
+            A = np.concatenate([mean, -spread[:, :-1]])
+            b = np.concatenate([[-offset[k]], spread[:, -1]])
+            cones.append(Cone("soc" if len(b) > 1 else "nonneg", A, b).on(self.columns))
+        return cones
+
+    def _row_spread(self, i: int) -> Array:
+        """S with std(x) = ‖S @ (x[columns], 1)‖, with no more rows than it needs."""
+        if i not in self._spreads:
+            slopes = self.noise_slopes(np.array([i]))[0]
+            spread = np.concatenate([slopes, self._fixed_noise[0][i, :, None]], axis=1)
+            spread = spread[spread.any(axis=1)]
+            if len(spread) > spread.shape[1]:
+                spread = np.linalg.qr(spread, mode="r")
+            self._spreads[i] = spread
+        return self._spreads[i]
+
+    @cached_property
+    def _spreads(self) -> dict[int, Array]:
+        return {}
+
+    @cached_property
+    def _fixed_noise(self) -> tuple[Array, Array]:
+        loading = self.loading @ self.factor
+        return loading, _row_norms(loading)
+
+    @cached_property
+    def _vanishing_std(self) -> Array:
+        if self.loading_slope is None:
+            return np.zeros(self.size)
+        usual = (abs(self.loading_slope) @ self._scale).reshape(self.loading.shape)
+        return _RESIDUE * (usual @ np.sqrt((self.factor * self.factor).sum(axis=1)))
+
+
+def with_scale(rows: Rows, scale: Array) -> Rows:
+    """The rows, told how large the variables usually are."""
+    if np.array_equal(rows._scale, scale):
+        return rows
+    other = copy.copy(rows)
+    other._scale = scale
+    for stale in ("residue", "_vanishing_std"):
+        other.__dict__.pop(stale, None)
+    return other
+
+
+def _row_norms(matrix: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+
+
+def _used_columns(matrix: Matrix) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.any(axis=0))
+    return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1]) > 0
+
+
+def _checked(name: str, given: Matrix, shape: tuple[int | None, ...]) -> Matrix:
+    is_sparse = sparse.issparse(given)
+    array = sparse.csr_array(given, dtype=float) if is_sparse else np.asarray(given, dtype=float)
+    if array.ndim != len(shape) or any(
+        want not in (None, got) for want, got in zip(shape, array.shape, strict=True)
+    ):
+        wanted = ", ".join("any" if length is None else str(length) for length in shape)
+        raise ValueError(f"{name} must have shape ({wanted}); got {array.shape}.")
+    if not np.isfinite(array.data if is_sparse else array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Check the data of the constraints.")
+    return array

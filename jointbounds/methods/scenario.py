@@ -1,0 +1,76 @@
+"""Hold every row in every sample."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+from scipy.special import betaincinv
+
+from ..bounds import scenario_count
+from .model import Model
+from .rows import Rows
+from .sampled import Pairs, draws_for, solve_over
+from .solution import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Hold every row in each of N independent samples, of any distribution.
+
+    With d decision variables in the rows, the risk is below the `confidence` quantile of a
+    Beta(d, N - d + 1) law (Campi and Garatti, 2008). `details["risk_bound"]` holds that figure,
+    and eps is guaranteed if it is at most eps. Gaussian noise is sampled as often as
+    `bounds.scenario_count` asks. The theory does not cover integer variables.
+
+    Args:
+        confidence: The probability, over the samples, that the guarantee holds.
+    """
+
+    confidence: float = 0.99
+
+    def __post_init__(self) -> None:
+        if not 0 < self.confidence < 1:
+            raise ValueError(f"confidence must be between 0 and 1; got {self.confidence!r}.")
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+        constraints = [Pairs(r, draws_for(model, r, self._enough(r))) for r in model.constraints]
+        point = solve_over(model, constraints)
+        if point.x is None:
+            return Solution(model, point, guaranteed=False)
+        bounds = [self._risk_bound(pairs, model) for pairs in constraints]
+        short = [(p, b) for p, b in zip(constraints, bounds, strict=True) if b > p.rows.eps]
+        message = ""
+        if short and len(model.program.integers):
+            message = "The scenario guarantee does not cover integer variables."
+        elif short:
+            pairs, bound = short[0]
+            message = (
+                f"{len(pairs.draws):,} samples guarantee only a risk of {bound:.3g}. For eps = "
+                f"{pairs.rows.eps:g}, {self._enough(pairs.rows):,} are enough."
+            )
+        solution = Solution(
+            model, point, guaranteed=not short, message=message, details={"risk_bound": bounds}
+        )
+        if all(rows.gaussian for rows in model.constraints):
+            return solution
+        # Without fresh draws, the theory's bound is the only honest upper end.
+        solution._risks = [
+            risk if risk.converged else replace(risk, high=max(bound, risk.value))
+            for risk, bound in zip(solution.risks, bounds, strict=True)
+        ]
+        return solution
+
+    def _enough(self, rows: Rows) -> int:
+        return ceil(scenario_count(rows.eps, 1 - self.confidence, _support(rows)))
+
+    def _risk_bound(self, pairs: Pairs, model: Model) -> float:
+        support, count = _support(pairs.rows), len(pairs.draws)
+        if count < support or len(model.program.integers):
+            return 1.0
+        return float(betaincinv(support, count - support + 1, self.confidence))
+
+
+def _support(rows: Rows) -> int:
+    """At most this many samples can decide the solution."""
+    variables = len(rows.columns)
+    return max(1, min(variables, rows.size) if rows.loading_slope is None else variables)

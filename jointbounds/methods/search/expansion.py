@@ -1,0 +1,115 @@
+"""A constraint's reliability index β = Φ⁻¹(1 - risk), expanded around a decision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..conic.cone import Array, Cone, Indices, dense
+from ..rows import Margins, Rows
+from .measure import FARTHEST, LocalRisk, densities, normals_of
+
+_ENTRIES_PER_BLOCK = 1 << 22
+# However the estimates of curvature cancel, keep this share of a lone row's.
+_LEAST_CURVATURE = 0.2
+
+
+def reliability(risk: float) -> float:
+    """Φ⁻¹(1 - risk), continued with the same slope where a bound on the risk nears 1."""
+    if risk > 0.9:
+        return float(-ndtri(0.9) - (risk - 0.9) / densities(ndtri(0.9)))
+    return min(float(-ndtri(risk)), FARTHEST)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """β(x + δ) ≈ beta + gradient @ δ - ‖bend @ δ‖² / 2, over the rows' own columns."""
+
+    x: Array
+    columns: Indices
+    beta: float
+    gradient: Array
+    bend: Array
+    # The rows with a fair share of the gradient.
+    steering: Indices
+
+    def tangent(self, target: float, surplus: int | None = None) -> Cone:
+        """The linear part is at least `target`. Where β is concave, no safe point is lost."""
+        room = self.beta - target - self.gradient @ self.x[self.columns]
+        return self._cone("nonneg", -self.gradient[None], np.array([room]), surplus, 1)
+
+    def at_least(self, target: float, surplus: int | None = None) -> Cone:
+        """The expansion is at least `target`, plus the variable with index `surplus` if any.
+
+        With u the linear part's excess, ‖y‖² <= 2u is the cone ‖(√2 y, u - 1)‖ <= u + 1.
+        """
+        A = np.concatenate([[-self.gradient], [-self.gradient], -np.sqrt(2) * self.bend])
+        b = A @ self.x[self.columns]
+        b[:2] += self.beta - target + np.array([1.0, -1.0])
+        return self._cone("soc", A, b, surplus, 2)
+
+    def _cone(self, kind: str, A: Array, b: Array, surplus: int | None, leading: int) -> Cone:
+        if surplus is None:
+            return Cone(kind, A, b).on(self.columns)
+        A = np.column_stack([A, np.arange(len(A)) < leading])
+        return Cone(kind, A, b).on(np.append(self.columns, surplus))
+
+
+def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
+    """Carry the derivatives in the rows' distances over to the decision."""
+    beta, index = reliability(local.risk), local.index
+    width = len(rows.columns)
+    if not len(index) or not width:
+        return Expansion(x, rows.columns, beta, np.zeros(width), np.zeros((0, width)), index)
+    unit = float(densities(np.float64(max(beta, ndtri(0.1)))))
+    slopes, couplings = local.slopes / unit, local.couplings / unit
+    t, std = np.clip(at.t[index], -FARTHEST, FARTHEST), at.std[index]
+    normals = normals_of(at, index)
+
+    # The rate of each distance t = -mean / std.
+    rates = -dense(rows.slope[index])[:, rows.columns] / std[:, None]
+    gradient, turning = np.zeros(width), np.zeros((width, width))
+    if rows.loading_slope is not None:
+        step = max(1, _ENTRIES_PER_BLOCK // (max(rows.factor.shape) * width))
+        for part in (slice(start, start + step) for start in range(0, len(index), step)):
+            change = rows.noise_slopes(index[part]) / std[part, None, None]
+            growth = (normals[part, None, :] @ change)[:, 0]
+            rates[part] -= t[part, None] * growth
+            change -= normals[part, :, None] * growth[:, None, :]
+            if local.drift is not None:
+                gradient -= local.drift[part].ravel() @ change.reshape(-1, width) / unit
+            change *= np.sqrt(np.maximum(slopes[part] * t[part], 0.0))[:, None, None]
+            flat = change.reshape(-1, width)
+            turning += flat.T @ flat
+    gradient += slopes @ rates
+
+    hessian = _hessian_in_distances(t, slopes, couplings, normals @ normals.T)
+    if rows.loading_slope is None and len(index) < width:
+        bend = _root(hessian) @ rates
+    else:
+        bend = _root(rates.T @ hessian @ rates + turning)
+    return Expansion(x, rows.columns, beta, gradient, bend, index[slopes >= slopes.max() / 100])
+
+
+def _hessian_in_distances(t: Array, slopes: Array, couplings: Array, rho: Array) -> Array:
+    """-∂²β/∂t², made positive semidefinite, and flat where all rows move together."""
+    own = t * slopes - (couplings * (1 - rho)).sum(axis=1)
+    own = np.maximum(own, _LEAST_CURVATURE * np.abs(slopes) * np.maximum(t, 1.0))
+    hessian = np.diag(own + couplings.sum(axis=1)) - couplings
+    return hessian - np.outer(own, own) / own.sum() if own.any() else hessian
+
+
+def _root(matrix: Array) -> Array:
+    """R with R'R = matrix. It is triangular, which halves the solver's work."""
+    size = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    used = size > 0
+    if not used.all():
+        matrix = matrix[np.ix_(used, used)]
+    scaled = matrix / np.outer(size[used], size[used])
+    root = np.zeros((len(scaled), len(size)))
+    try:
+        root[:, used] = np.linalg.cholesky(scaled + 1e-9 * np.eye(len(scaled))).T
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        root[:, used] = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    return root * size

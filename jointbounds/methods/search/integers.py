@@ -1,0 +1,97 @@
+"""Integer variables, by tangent cuts on the reliability index.
+
+A master problem proposes whole numbers under the cuts so far. The search then finds the best
+continuous variables for them, and the tangents at that point join the cuts.
+"""
+
+from collections import Counter
+from time import monotonic
+
+import numpy as np
+
+from ..conic.cone import Array, Cone
+from ..conic.program import continuous
+from ..model import Model, quantile_of
+from ..quantiles import first_rows, solve_at_quantiles
+from .level import Leveller, Outcome
+from .measure import FARTHEST
+from .newton import Iterate
+
+_MOST_VISITS = 8
+
+
+def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
+    """Search from `start`, keeping the program's integer variables whole."""
+    program, newton = model.program, leveller.newton
+    relaxed = leveller.optimise(continuous(program), start)
+    if relaxed.reason != "converged":
+        return Outcome(relaxed.reason, None, relaxed.stop, relaxed.risks)
+
+    cuts: list[Cone] = []
+    linear = None
+    if newton.is_free.any():
+        linear = np.append(np.zeros(program.size), -1.0)
+        cuts.append(Cone("nonneg", [1.0], [FARTHEST]).on(np.array([program.size])))
+
+    def cut(at: Iterate, extra: float = 0.0) -> None:
+        targets = leveller.targets(leveller.eps) + extra * leveller.held
+        for expansion, target, free in zip(at.expansions, targets, newton.is_free, strict=True):
+            cuts.append(expansion.tangent(target, program.size if free else None))
+
+    cut(relaxed.stop.iterate)
+    # The cuts stand at eps and the search aims a little under it: that much gap cannot close.
+    margins = leveller.targets(leveller.aims) - leveller.targets(leveller.eps)
+    gap = relaxed.stop.prices @ (margins * leveller.held + 2 * newton.resolution)
+    floors = [
+        -np.inf if free else quantile_of(rows.eps)
+        for rows, free in zip(model.constraints, newton.is_free, strict=True)
+    ]
+    working = [first_rows(rows) for rows in model.constraints]
+    best, reason = None, "user_limit"
+    visits: Counter[bytes] = Counter()
+    usable = set()
+    for _ in range(5 * leveller.max_iterations):
+        guess = solve_at_quantiles(
+            program, model.constraints, floors, working, cones=cuts, linear=linear
+        )
+        if guess.x is None:
+            reason = "converged" if guess.status == "infeasible" else guess.status
+            break
+        if guess.status != "user_limit" and best and guess.value >= best.cost - gap:
+            reason = "converged"
+            break
+        key = guess.x[program.integers].tobytes()
+        visits[key] += 1
+        if key in usable and visits[key] > _MOST_VISITS:
+            # The master finds nothing better than numbers whose best cost is known.
+            reason = "converged"
+            break
+        near = _informative(leveller, relaxed.stop.x, guess.x)
+        # Numbers that missed eps by less than the cuts' own error need a firmer cut.
+        cut(near, 0.0 if key in usable else newton.resolution * (2.0 ** visits[key] - 2))
+        if visits[key] == 1:
+            here = near if near.x is guess.x else newton.at(guess.x)
+            outcome = leveller.optimise(continuous(program, guess.x), here)
+            if outcome.stop.iterate.betas.min() > 0 and outcome.stop.iterate is not near:
+                cut(outcome.stop.iterate)
+            if outcome.safe is not None:
+                usable.add(key)
+                if best is None or outcome.safe.cost < best.cost:
+                    best = outcome.safe
+            if outcome.reason not in ("converged", "blocked"):
+                break
+        if guess.status == "user_limit" or monotonic() > newton.deadline:
+            break
+    if reason == "converged" and best is None:
+        reason = "blocked"
+    return Outcome(reason, best, relaxed.stop)
+
+
+def _informative(leveller: Leveller, anchor: Array, x: Array) -> Iterate:
+    """Expand at x or, where failure is so likely that slopes vanish, nearer the anchor."""
+    for _ in range(8):
+        here = leveller.newton.at(x)
+        if here.betas.min() > -1:
+            break
+        x = (anchor + x) / 2
+    return here

@@ -1,0 +1,207 @@
+"""What the methods that search have in common: where to start, and what to return."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf
+from numbers import Integral
+from time import monotonic
+from typing import ClassVar
+
+import numpy as np
+
+from ...gaussian import Estimate
+from ..conic.cone import Array
+from ..conic.program import Point, no_point
+from ..model import Model, quantile_of
+from ..per_row import density, savings_at
+from ..rows import Rows
+from ..solution import Solution
+from .expansion import reliability
+from .farthest import farthest_point
+from .integers import optimise_whole
+from .level import Leveller, Outcome
+from .measure import Measure
+from .newton import Iterate, Newton
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searching(ABC):
+    """A method that holds a measure of each joint risk to its eps."""
+
+    max_iterations: int = 100
+    time_limit: float = inf
+
+    name: ClassVar[str]
+    # Whether the measure is the risk itself rather than a bound on it.
+    exact: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.max_iterations, Integral) and self.max_iterations >= 0):
+            raise ValueError(f"max_iterations must be a whole number; got {self.max_iterations!r}.")
+        if not self.time_limit >= 0:
+            raise ValueError(f"time_limit must be a number of seconds; got {self.time_limit!r}.")
+
+    @abstractmethod
+    def _measure(self, rows: Rows, model: Model) -> Measure: ...
+
+    def _is_local(self, model: Model) -> bool:
+        """Only with noise on the right-hand side alone is the safe set sure to be convex."""
+        return any(r.loading_slope is not None and r.size > 1 for r in model.constraints)
+
+    def _start(self, model: Model, risks: Sequence[Estimate]) -> Array:
+        """A decision whose risks are near enough to eps for their slopes to be of use."""
+        assert model.relaxation.x is not None
+        pairs = list(zip(model.constraints, risks, strict=True))
+        if all(risk.value <= min(2 * rows.eps, (1 + rows.eps) / 2) for rows, risk in pairs):
+            return model.relaxation.x
+        quantiles = [
+            min(_shifted(rows, max(risk.value, rows.eps)), quantile_of(rows.eps / rows.size))
+            for rows, risk in pairs
+        ]
+        x = model.solve_rows(quantiles).x
+        if x is None:
+            riskiest = int(np.argmax([risk.value for risk in risks]))
+            x = farthest_point(model, riskiest).x
+        return model.relaxation.x if x is None else x
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+        model.require_gaussian(self.name)
+        relaxed = model.relaxation if model.constraints else model.solve_rows([])
+        if not model.constraints:
+            return Solution(model, relaxed, guaranteed=True)
+        leveller = self._leveller(model)
+        x = relaxed.x
+        if x is None:
+            x = _boole(model).x if "unbounded" in relaxed.status else None
+            if x is None:
+                return Solution(model, _without_a_start(model), guaranteed=False)
+            return self._search(model, leveller, leveller.newton.at(x))
+        risks = leveller.judge(x, rough=True)
+        easy = self._near_the_relaxation(model, leveller, risks)
+        if easy is not None:
+            return easy
+        here = leveller.newton.at(self._start(model, risks))
+        if here.x is x:
+            leveller.calibrate(here, risks)
+        return self._search(model, leveller, here)
+
+    def _leveller(self, model: Model, free: int | None = None) -> Leveller:
+        measures = [self._measure(rows, model) for rows in model.constraints]
+        deadline = monotonic() + self.time_limit
+        newton = Newton(model.constraints, measures, free=free, deadline=deadline)
+        return Leveller(newton, self.max_iterations)
+
+    def _near_the_relaxation(
+        self, model: Model, leveller: Leveller, risks: Sequence[Estimate]
+    ) -> Solution | None:
+        """Where one row carries nearly all the risk, the relaxation is all but the answer."""
+        point, eps = model.relaxation, leveller.eps
+        assert point.x is not None
+        quantiles = [quantile_of(level) for level in eps]
+        if not leveller.is_safe(risks):
+            ceiling = eps * (1 + 14 * leveller.newton.resolution)
+            if len(model.program.integers) or ([risk.low for risk in risks] > ceiling).any():
+                return None
+            if ([risk.high for risk in risks] > ceiling).any():
+                risks = leveller.judge(point.x)
+                if ([risk.high for risk in risks] > ceiling).any():
+                    return None
+            quantiles = [
+                _shifted(rows, max(risk.high + _doubt(risk, rows.eps), rows.eps))
+                for rows, risk in zip(model.constraints, risks, strict=True)
+            ]
+            point = model.solve_rows(quantiles)
+            if point.x is None:
+                return None
+            risks = leveller.judge(point.x)
+            if not leveller.is_safe(risks):
+                return None
+        return Solution(
+            model,
+            point,
+            guaranteed=True,
+            risks=risks if self.exact else None,
+            savings=savings_at(point, quantiles, [1] * len(eps)),
+            details={"iterations": 0},
+        )
+
+    def _search(self, model: Model, leveller: Leveller, here: Iterate) -> Solution:
+        outcome = optimise(model, leveller, here)
+        safe, local, settled = outcome.safe, self._is_local(model), outcome.reason == "converged"
+        details = {"iterations": leveller.newton.steps}
+        if "unbounded" in outcome.reason:
+            return Solution(model, no_point(outcome.reason), guaranteed=False, details=details)
+
+        point, risks = None, None
+        if safe is not None:
+            point = Point("optimal", safe.x, safe.cost, binding=safe.binding)
+            risks = safe.risks if self.exact else None
+        # Boole's solution needs no margin for sampling error, so it wins where it is tight.
+        boole = _boole(model, cutoff=inf if point is None else point.value)
+        if boole.x is not None and "inaccurate" not in boole.status:
+            point, risks = boole, None
+        if point is None:
+            status = "infeasible" if outcome.reason == "blocked" else outcome.reason
+            message = self._why_none(model, outcome)
+            return Solution(model, no_point(status), guaranteed=False, local=local, message=message)
+
+        message = "The safe set may not be convex, so this optimum is local." * local
+        savings = []
+        if not settled:
+            point = replace(point, status="user_limit")
+            message = "The search stopped before it converged. This is its best safe decision."
+        elif not len(model.program.integers):
+            scales = [density(quantile_of(rows.eps)) for rows in model.constraints]
+            savings = list(map(float, outcome.stop.prices / scales))
+        return Solution(
+            model,
+            point,
+            guaranteed=True,
+            local=local,
+            message=message,
+            risks=risks,
+            savings=savings,
+            details=details,
+        )
+
+    def _why_none(self, model: Model, outcome: Outcome) -> str:
+        if outcome.reason != "blocked":
+            return "The search stopped before it found a safe decision."
+        if not self.exact:
+            return ""
+        reached = ", ".join(f"{risk.value:.4g}" for risk in outcome.risks)
+        least = f" The least risk found is {reached}." * bool(reached)
+        if self._is_local(model):
+            return f"No safe decision was found, but the search is only local.{least}"
+        return f"The problem is infeasible: no decision keeps the joint risk within eps.{least}"
+
+
+def optimise(model: Model, leveller: Leveller, here: Iterate) -> Outcome:
+    """Run the search that suits the program's variables."""
+    if len(model.program.integers):
+        return optimise_whole(model, leveller, here)
+    return leveller.optimise(model.program, here)
+
+
+def _boole(model: Model, cutoff: float = inf) -> Point:
+    quantiles = [quantile_of(rows.eps / rows.size) for rows in model.constraints]
+    return model.solve_rows(quantiles, cutoff=cutoff)
+
+
+def _without_a_start(model: Model) -> Point:
+    if "unbounded" in model.relaxation.status and "unbounded" not in _boole(model).status:
+        return no_point("infeasible_or_unbounded")
+    return model.relaxation
+
+
+def _shifted(rows: Rows, risk: float) -> float:
+    """The common quantile that would bring this risk at the relaxation down to eps."""
+    return quantile_of(rows.eps) + reliability(rows.eps) - reliability(risk)
+
+
+def _doubt(risk: Estimate, eps: float) -> float:
+    """Room for the next judgement to come out higher, if this one was above eps."""
+    sampled = 0.7 * (risk.high - risk.value) if risk.samples else 0.0
+    return sampled + 0.1 * max(risk.high - eps, 0.0)

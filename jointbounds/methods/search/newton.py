@@ -1,0 +1,222 @@
+"""Steps that keep the model's own cones exact and expand only the reliability index.
+
+Each step solves the program with β replaced by its second-order expansion. A floor under each
+row's distance acts as the trust region, and a line search on an exact penalty guards the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import monotonic
+
+import numpy as np
+
+from ..conic.cone import Array, Cone
+from ..conic.program import ConeProgram, Point
+from ..model import quantile_of
+from ..quantiles import first_rows, solve_at_quantiles
+from ..rows import Margins, Rows
+from .expansion import Expansion, expand
+from .measure import FARTHEST, Measure
+
+# All in deviations.
+_WIDEST_RADIUS = 0.6
+_NARROWEST_RADIUS = 0.02
+_FIRST_REACH = 0.1
+_WIDEST_REACH = 0.2
+_NARROWEST_REACH = 0.005
+_LONGEST_CLIMB = 2.0
+_BACKTRACKS = 6
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A decision with each constraint's margins and expansion."""
+
+    x: Array
+    margins: Sequence[Margins]
+    expansions: Sequence[Expansion]
+
+    @property
+    def betas(self) -> Array:
+        return np.array([expansion.beta for expansion in self.expansions])
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Where the steps ended.
+
+    Attributes:
+        reason: "converged", "blocked" (the targets are out of reach), "user_limit", or the
+            status of a solve that failed.
+        x: The last decision.
+        iterate: The last expansion, at x or one short step from it.
+        prices: The cost of raising each target by one.
+    """
+
+    reason: str
+    x: Array
+    iterate: Iterate
+    prices: Array
+
+
+class Newton:
+    """Minimise the cost with each β at its target or, given `free`, maximise that one β."""
+
+    def __init__(
+        self,
+        constraints: Sequence[Rows],
+        measures: Sequence[Measure],
+        *,
+        free: int | None,
+        deadline: float,
+    ) -> None:
+        self.constraints, self.measures, self.deadline = constraints, measures, deadline
+        self.is_free = np.arange(len(constraints)) == free
+        self.resolution = max(measure.resolution for measure in measures)
+        self.steps = 0
+        self._reach = _FIRST_REACH
+
+    def at(self, x: Array, margins: Sequence[Margins] | None = None) -> Iterate:
+        """Expand every constraint around x."""
+        margins = margins or [rows.margins(x) for rows in self.constraints]
+        expansions = [
+            expand(rows, x, at, measure.local(at, self._reach))
+            for rows, at, measure in zip(self.constraints, margins, self.measures, strict=True)
+        ]
+        return Iterate(x, margins, expansions)
+
+    def run(self, program: ConeProgram, here: Iterate, targets: Array, last_step: int) -> Stop:
+        """Take steps from `here` until they gain nothing or `self.steps` reaches `last_step`."""
+        radius, prices = _WIDEST_RADIUS, np.zeros(len(targets))
+        while self.steps < last_step and monotonic() < self.deadline:
+            self.steps += 1
+            rising = self.is_free
+            trial = self._propose(program, here, targets, rising, radius)
+            restoring = trial.x is None and "unbounded" not in trial.status
+            if restoring:
+                # No step reaches the targets, so first get as near to them as possible.
+                rising = ~self.is_free
+                trial = self._propose(program, here, targets, rising, radius, restoring=True)
+            if trial.x is None:
+                return Stop(trial.status, here.x, here, prices)
+            latest = np.zeros(len(targets))
+            if not restoring:
+                latest = prices = np.array([z[0] + z[1] for z in trial.duals[: len(targets)]])
+                latest = latest * ~rising
+            merit = _Merit(program, targets, rising, latest, ~rising & (not restoring))
+
+            gain = merit.cost(here) - trial.value
+            shortfall = targets - here.betas
+            unit = 1.0 if rising.any() else latest.sum() + 1e-4 * abs(trial.value)
+            level_error = np.where(latest > 1e-6 * unit, np.abs(shortfall), shortfall)
+            level = level_error[merit.held].max(initial=0.0) < 2 * np.sqrt(self.resolution)
+            if gain + latest @ shortfall <= self.resolution * unit and level:
+                if restoring:
+                    return Stop("blocked", here.x, here, prices)
+                return Stop("converged", trial.x, here, prices)
+
+            found = self._line_search(here, trial, merit, merit(here) - trial.value)
+            if found is None:
+                # The expansion no longer predicts the measure, at any length of step.
+                if radius > _NARROWEST_RADIUS:
+                    radius, self._reach = _NARROWEST_RADIUS, _NARROWEST_REACH
+                    here = self.at(here.x, here.margins)
+                    continue
+                reason = "blocked" if restoring else "converged" if level else "user_limit"
+                return Stop(reason, here.x, here, prices)
+            here, length = found
+            radius *= 2.0 if length == 1 else max(length, 0.25)
+            radius = min(max(radius, _NARROWEST_RADIUS), _WIDEST_RADIUS)
+        return Stop("user_limit", here.x, here, prices)
+
+    def _propose(
+        self,
+        program: ConeProgram,
+        here: Iterate,
+        targets: Array,
+        rising: np.ndarray,
+        radius: float,
+        *,
+        restoring: bool = False,
+    ) -> Point:
+        surplus = program.size
+        cones = [
+            expansion.at_least(target, surplus if rises else None)
+            for expansion, target, rises, free in zip(
+                here.expansions, targets, rising, self.is_free, strict=True
+            )
+            if not (restoring and free)
+        ]
+        linear = None
+        if rising.any():
+            linear = np.append(np.zeros(surplus), -1.0)
+            highest = min(((here.betas - targets)[rising]).min() + _LONGEST_CLIMB, FARTHEST)
+            cones.append(Cone("nonneg", [1.0], [highest]).on(np.array([surplus])))
+        floors = [
+            _floors(rows, at, radius, beta if free else None)
+            for rows, at, beta, free in zip(
+                self.constraints, here.margins, here.betas, self.is_free, strict=True
+            )
+        ]
+        working = [first_rows(rows) for rows in self.constraints]
+        return solve_at_quantiles(
+            program, self.constraints, floors, working, cones=cones, linear=linear
+        )
+
+    def _line_search(
+        self, here: Iterate, trial: Point, merit: "_Merit", promised: float
+    ) -> tuple[Iterate, float] | None:
+        assert trial.x is not None
+        start, length = merit(here), 1.0
+        for _ in range(_BACKTRACKS):
+            x = here.x + length * (trial.x - here.x)
+            margins = [rows.margins(x) for rows in self.constraints]
+            moved = max(map(_spread_of_move, here.margins, margins))
+            self._reach = min(max(moved / 2, _NARROWEST_REACH), _WIDEST_REACH)
+            there = self.at(x, margins)
+            achieved = start - merit(there)
+            if achieved >= 0.05 * length * promised:
+                return there, length
+            length *= 0.4
+        return None
+
+
+@dataclass(frozen=True)
+class _Merit:
+    """The cost, plus a penalty on missed targets that is above their prices."""
+
+    program: ConeProgram
+    targets: Array
+    rising: np.ndarray
+    prices: Array
+    held: np.ndarray
+
+    def cost(self, at: Iterate) -> float:
+        if self.rising.any():
+            return float((self.targets - at.betas)[self.rising].max())
+        return self.program.value(at.x)
+
+    def __call__(self, at: Iterate) -> float:
+        # A target without a price must still count, or steps could break it for nothing.
+        least = 0.05 * self.prices.sum() + 1e-6 * abs(self.cost(at)) + 1e-300
+        weights = np.maximum(1.3 * self.prices, least)
+        return self.cost(at) + float((weights * self.held) @ np.maximum(self.targets - at.betas, 0))
+
+
+def _floors(rows: Rows, at: Margins, radius: float, free_beta: float | None) -> Array:
+    """The least distance of each row after the next step."""
+    own = quantile_of(rows.eps) if free_beta is None else max(free_beta, 0.0)
+    # Rows may fall freely as far as a risk that, for all together, is a small part of eps.
+    harmless = np.sqrt(own**2 + 2 * np.log(4 * rows.size))
+    floors = np.minimum(at.t - radius, harmless)
+    if free_beta is None:
+        floors = np.maximum(floors, np.minimum(own, at.t - 1e-5))
+    if rows.loading_slope is not None:
+        floors = np.where(floors >= 0, floors, np.where(at.t > 0, 0.0, -np.inf))
+    return floors
+
+
+def _spread_of_move(before: Margins, after: Margins) -> float:
+    """How far the rows near failure moved against each other."""
+    near = np.isfinite(before.t) & np.isfinite(after.t) & (after.t <= after.t.min() + 0.5)
+    return float(np.std(after.t[near] - before.t[near])) if near.any() else 0.0

@@ -1,0 +1,124 @@
+"""What a method returns."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from scipy.special import betaincinv
+
+from ..gaussian import Estimate
+from .conic.cone import Array
+from .conic.program import Point
+from .model import Model
+from .rows import Rows
+
+_MESSAGES = {
+    "unbounded": "The objective has no finite optimum. A constraint may be missing.",
+    "user_limit": "The solver reached a limit on time or iterations.",
+    "optimal_inaccurate": "The solver did not reach its tolerances. Check the model's scaling.",
+    "solver_error": "The solver failed. Check the model's scaling, or try another solver.",
+}
+
+
+class Solution:
+    """A method's answer, in matrix form.
+
+    Args:
+        model: The model that was solved.
+        point: The last word of the solver.
+        guaranteed: Whether the method holds each joint risk to its eps at this point.
+        local: Whether the answer is the best only among nearby decisions.
+        message: What the user should know.
+        risks: Estimates at this point from fresh draws, if the method already has them.
+        savings: For each constraint, by how much the cost falls per unit of its eps.
+        details: Figures particular to the method.
+
+    Attributes:
+        status: In cvxpy's words.
+        x: The decision, or None.
+        value: The objective there.
+        binding: For each constraint, the indices of the rows that hold the decision back.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        point: Point,
+        *,
+        guaranteed: bool,
+        local: bool = False,
+        message: str = "",
+        risks: Sequence[Estimate] | None = None,
+        savings: Sequence[float] = (),
+        details: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._model = model
+        self.binding = list(point.binding) or [np.zeros(0, np.intp) for _ in model.constraints]
+        self.status, self.x, self.value = point.status, point.x, point.value
+        # An inaccurate point may break the very rows that the guarantee rests on.
+        self.guaranteed = guaranteed and point.x is not None and "inaccurate" not in point.status
+        self.local = local
+        self.savings = list(savings) or [np.nan] * len(model.constraints)
+        self.details = dict(details or {})
+        self._message, self._risks = message, risks
+
+    @property
+    def risks(self) -> Sequence[Estimate]:
+        """Each constraint's joint risk at `x`; empty without a decision."""
+        if self._risks is None:
+            x, model = self.x, self._model
+            self._risks = [] if x is None else [_risk(model, r, x) for r in model.constraints]
+        return self._risks
+
+    @cached_property
+    def best_possible(self) -> float:
+        """A proven limit: no decision that keeps every eps costs less. inf if none exists."""
+        relaxation = self._model.relaxation
+        return relaxation.value if relaxation.status in ("optimal", "infeasible") else -np.inf
+
+    @property
+    def message(self) -> str:
+        """What the status alone does not say."""
+        if self._message or self.status not in ("infeasible", "infeasible_inaccurate"):
+            return self._message or _MESSAGES.get(self.status, "")
+        if self.best_possible == np.inf:
+            return (
+                "The problem is infeasible, whatever the method: no decision meets the other "
+                "constraints and keeps even each single row's risk within eps."
+            )
+        gaussian = all(rows.gaussian for rows in self._model.constraints)
+        return "This method's approximation is infeasible, but the problem itself may not be." + (
+            ' Method "joint" decides that.' if gaussian else ""
+        )
+
+    def __repr__(self) -> str:
+        return f"Solution(status={self.status!r}, value={self.value:.6g})"
+
+
+@runtime_checkable
+class Method(Protocol):
+    """A way to enforce joint chance constraints."""
+
+    def solve(self, model: Model) -> Solution:
+        """Find a decision for the model."""
+
+
+def _risk(model: Model, rows: Rows, x: Array) -> Estimate:
+    if rows.gaussian:
+        return rows.system(x).risk(rng=model.rng)
+    draws = rows.samples if rows.held_out is None else rows.held_out
+    values = rows.offset + rows.slope @ x + draws @ rows.error_loading(x).T
+    total, hits = len(draws), int((values > rows.residue).any(axis=1).sum())
+    low = float(betaincinv(hits, total - hits + 1, 0.005)) if hits else 0.0
+    # The draws that chose a decision flatter it, so only held-out ones limit its risk.
+    fresh = rows.held_out is not None
+    high = float(betaincinv(hits + 1, total - hits, 0.995)) if fresh and hits < total else 1.0
+    return Estimate(
+        value=hits / total,
+        low=low,
+        high=high,
+        log_value=float(np.log(hits / total)) if hits else -np.inf,
+        samples=total,
+        converged=fresh,
+    )
