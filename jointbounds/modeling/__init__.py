@@ -1,0 +1,1 @@
+"""From cvxpy expressions with noise to rows in matrix form."""

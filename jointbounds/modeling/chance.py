@@ -1,0 +1,101 @@
+"""Joint chance constraints."""
+
+from collections.abc import Iterable
+
+import cvxpy as cp
+import numpy as np
+
+from ..methods.rows import check_eps
+from .loadings import Loadings
+from .noise import random_vectors
+from .pieces import pieces_of
+from .tree import at_the_mean, flat, shown
+
+
+class Chance:
+    """Inequalities that must hold together with probability 1 - eps. `chance` makes one.
+
+    Attributes:
+        name: What tables call it.
+    """
+
+    def __init__(
+        self, constraints: cp.Constraint | Iterable[cp.Constraint], eps: float, name: str | None
+    ) -> None:
+        self.eps, self.name = eps, name
+        self._certain: list[cp.Constraint] = []
+        self._means: list[cp.Expression] = []
+        self._pieces: list[tuple[str, tuple[int, ...]]] = []
+        roots = []
+        for k, constraint in enumerate(_listed(constraints)):
+            if not random_vectors(constraint):
+                self._certain.append(constraint)
+                continue
+            pieces = pieces_of(constraint)
+            roots += pieces
+            for branch, piece in enumerate(pieces):
+                label = f"{k}.{branch}" if len(pieces) > 1 else str(k)
+                self._pieces.append((label, piece.shape))
+        if not roots:
+            raise ValueError(
+                "chance needs an inequality with noise in it (a jb.Normal or jb.Samples). "
+                "Give constraints without noise to Problem directly."
+            )
+        self._loadings = Loadings(roots)
+        for root, mean in zip(roots, at_the_mean(roots), strict=True):
+            if not mean.is_convex():
+                raise ValueError(
+                    f"{shown(root)} <= 0 is not convex in the variables by cvxpy's rules (DCP), "
+                    "even with the noise at its mean. Rewrite it as convex <= concave."
+                )
+            self._means.append(flat(mean))
+
+    @property
+    def eps(self) -> float:
+        """The risk allowed. It can be changed between solves."""
+        return self._eps
+
+    @eps.setter
+    def eps(self, eps: float) -> None:
+        self._eps = check_eps(eps)
+
+    def _row_names(self) -> list[str]:
+        return [
+            label + (str(list(entry)) if entry else "")
+            for label, shape in self._pieces
+            for entry in np.ndindex(shape)
+        ]
+
+    def __repr__(self) -> str:
+        rows = sum(mean.size for mean in self._means)
+        return f"<chance{f' {self.name!r}' if self.name else ''}: {rows} rows, eps={self.eps:g}>"
+
+
+def chance(
+    constraints: cp.Constraint | Iterable[cp.Constraint], eps: float, *, name: str | None = None
+) -> Chance:
+    """Require that the constraints all hold together, with probability at least 1 - eps.
+
+    Every scalar inequality with noise in it is one row. A lower and an upper limit are two
+    rows, and so is `cp.abs`. Constraints and entries without noise simply have to hold.
+
+    Args:
+        constraints: cvxpy inequalities that are affine in the noise.
+        eps: The risk allowed, such as 0.05.
+        name: What tables call it.
+
+    Raises:
+        ValueError: A constraint cannot be handled. The message shows it, with the remedy.
+    """
+    return Chance(constraints, eps, name)
+
+
+def _listed(constraints: object) -> list[cp.Constraint]:
+    single = isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable)
+    listed = [constraints] if single else list(constraints)  # type: ignore[call-overload]
+    for item in listed:
+        if not isinstance(item, cp.Constraint):
+            raise ValueError(
+                f"chance takes cvxpy constraints such as a <= b, but got {shown(item)}."
+            )
+    return listed

@@ -1,0 +1,78 @@
+"""Expected values, as ordinary cvxpy expressions."""
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.quad_form import QuadForm
+
+from ..methods.conic.cone import dense
+from .loadings import Loadings, product_position
+from .noise import RandomVector, joint_factor
+from .tree import noisy_nodes, shown, substituted
+
+
+def expectation(expression: cp.Expression) -> cp.Expression:
+    """The exact expected value of an expression, for objectives and ordinary constraints.
+
+    The expression may be affine in the noise, or a weighted sum of `cp.square`,
+    `cp.sum_squares` and `cp.quad_form` of such expressions. Terms without noise are free.
+
+    Raises:
+        ValueError: The expected value has no such form.
+    """
+    expression = cp.Expression.cast_to_const(expression)
+    means: dict[int, cp.Expression] = {}
+    for node in noisy_nodes([expression]):
+        if isinstance(node, RandomVector):
+            means[id(node)] = node._centre
+            continue
+        noisy = [id(arg) in means for arg in node.args]
+        mean = node.copy([means.get(id(arg), arg) for arg in node.args])
+        if _is_quadratic(node) and not any(noisy[1:]):
+            mean = mean + _spread(node, mean.args[0])
+        elif isinstance(node, AffAtom):
+            product_position(node, noisy)
+        else:
+            raise ValueError(
+                f"The expected value of {shown(node)} has no form that cvxpy can optimise. Use "
+                "affine terms and squares of them, or average the term over draws of your own."
+            )
+        means[id(node)] = mean
+    return means.get(id(expression), expression)
+
+
+def _is_quadratic(node: cp.Expression) -> bool:
+    if isinstance(node, QuadForm | cp.quad_over_lin):
+        return True
+    power = getattr(node, "p", None) if node.is_atom_convex() and len(node.args) == 1 else None
+    is_square = isinstance(power, cp.Constant) and power.value == 2
+    return is_square and node.shape == node.args[0].shape
+
+
+def _spread(node: cp.Expression, mean: cp.Expression) -> cp.Expression:
+    """What noise adds to a quadratic form: the form of each independent part of that noise."""
+    argument, rest = node.args[0], node.args[1:]
+    loadings = Loadings([argument])
+    vectors = loadings.vectors
+    if len(vectors) > 1 and sum(hasattr(vector, "_errors") for vector in vectors) > 1:
+        raise ValueError(
+            f"{shown(node)} holds several Samples, which may be correlated. Join them into one."
+        )
+    factor = dense(joint_factor(vectors))
+    if not loadings.multipliers and not loadings.has_parameters:
+        parts = [column.reshape(argument.shape) for column in (loadings.terms().alone @ factor).T]
+        if all(isinstance(arg, cp.Constant) for arg in rest):
+            values = [arg.value for arg in rest]
+            total = sum(np.reshape(node.numeric([part, *values]), node.shape) for part in parts)
+            return cp.Constant(total)
+        return sum(node.copy([cp.Constant(part), *rest]) for part in parts)
+
+    ends = np.cumsum([vector.size for vector in vectors])[:-1]
+    total = 0
+    for column in factor.T:
+        errors = {id(v): part for v, part in zip(vectors, np.split(column, ends), strict=True)}
+        (moved,) = substituted(
+            [argument], lambda v, errors=errors: v._centre + errors[id(v)].reshape(v.shape)
+        )
+        total = total + node.copy([moved - mean, *rest])
+    return total

@@ -1,0 +1,189 @@
+"""Random vectors that can stand in cvxpy expressions."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..gaussian.covariance import factor_covariance
+from ..methods.conic.cone import Array, Matrix
+
+
+class RandomVector(cp.Parameter):
+    """A leaf that `chance` replaces by its centre and its error. Entries count row by row.
+
+    Different random vectors are independent.
+    """
+
+    def __init__(self, centre: cp.Expression, factor: Matrix, name: str | None) -> None:
+        super().__init__(centre.shape, name=name)
+        self._name = name or f"{type(self).__name__}({'×'.join(map(str, centre.shape))})"
+        self._centre, self._factor = centre, factor
+
+    @property
+    def value(self) -> None:
+        """A random vector has no value."""
+        return None
+
+    @value.setter
+    def value(self, _: Any) -> None:
+        raise ValueError(
+            f"{self.name()} is random, so it cannot be given a value. To change its mean "
+            "between solves, pass a cp.Parameter as the mean."
+        )
+
+    def __repr__(self) -> str:
+        return self.name()
+
+
+class Normal(RandomVector):
+    """A Gaussian scalar, vector or matrix.
+
+    Args:
+        mean: It sets the shape, and may be an expression of cvxpy parameters. A single number
+            is repeated to fit the other arguments.
+        cov: The covariance, which may be singular. For a matrix, its entries count row by row.
+            A single number is the variance of each independent entry. The default is 1.
+        std: In place of `cov`, the deviations of independent entries; they broadcast.
+        factor: In place of `cov`, a matrix F with covariance F @ F.T.
+        name: How it prints.
+    """
+
+    def __init__(
+        self,
+        mean: ArrayLike | cp.Expression = 0.0,
+        cov: ArrayLike | None = None,
+        *,
+        std: ArrayLike | None = None,
+        factor: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        if sum(given is not None for given in (cov, std, factor)) > 1:
+            raise ValueError("Give only one of cov, std and factor.")
+        _require_same_labels(mean, cov, std, factor)
+        centre = mean if isinstance(mean, cp.Expression) else cp.Constant(_numbers("mean", mean))
+        if centre.variables() or random_vectors(centre):
+            raise ValueError(
+                f"mean ({centre}) must not hold variables or noise. Give the rest as the mean, "
+                "and add those terms to the Normal."
+            )
+        if factor is None and np.ndim(cov) > 0:
+            factor = factor_covariance(cov)  # type: ignore[arg-type]
+        if factor is not None:
+            root = _numbers("factor", factor)
+            shape = centre.shape or root.shape[:1]
+            if root.ndim != 2 or len(root) != np.prod(shape):
+                raise ValueError(
+                    f"mean has {centre.size} entries, so {'factor' if cov is None else 'cov'} "
+                    f"must be a matrix with as many rows; its shape is "
+                    f"{np.shape(root if cov is None else cov)}. For independent entries, use std=."
+                )
+        else:
+            name_given, given = ("cov", cov) if std is None else ("std", std)
+            spread = _numbers(name_given, 1.0 if given is None else given)
+            if (spread < 0).any():
+                raise ValueError(f"{name_given} must not be negative; got {spread.min():g}.")
+            shape = centre.shape or spread.shape
+            try:
+                spread = np.broadcast_to(np.sqrt(spread) if std is None else spread, shape)
+            except ValueError:
+                raise ValueError(
+                    f"std has shape {spread.shape}, which does not fit mean's shape {shape}."
+                ) from None
+            root = sparse.diags_array(spread.ravel(), format="csr")
+        super().__init__(centre if centre.shape else centre * np.ones(shape), root, name)
+
+
+class Samples(RandomVector):
+    """Noise of any distribution, known through independent draws.
+
+    It works with the methods `cvar`, `scenario` and `moment`. Several `Samples` in one
+    constraint are paired draw by draw.
+
+    Args:
+        draws: The first axis runs over the draws; the rest is the noise's shape.
+        held_out: Further draws, used only to estimate the risk of a solution. Without them
+            that estimate is the flattering share among `draws`, and is marked as not converged.
+        name: How it prints.
+    """
+
+    def __init__(
+        self, draws: ArrayLike, *, held_out: ArrayLike | None = None, name: str | None = None
+    ) -> None:
+        _require_same_labels(draws, held_out, axis="columns")
+        values = _numbers("draws", draws)
+        if values.ndim == 0 or len(values) < 2:
+            raise ValueError("draws must hold at least 2 draws, along its first axis.")
+        centre = values.mean(axis=0)
+        self._errors = (values - centre).reshape(len(values), -1)
+        self._held_out: Array | None = None
+        if held_out is not None:
+            others = _numbers("held_out", held_out)
+            if others.ndim == 0 or others.shape[1:] != centre.shape or not len(others):
+                raise ValueError(
+                    f"held_out has shape {others.shape}, but must hold draws of shape "
+                    f"{centre.shape} along its first axis."
+                )
+            self._held_out = (others - centre).reshape(len(others), -1)
+        factor = np.linalg.qr(self._errors / np.sqrt(len(values) - 1), mode="r").T
+        super().__init__(cp.Constant(centre), factor, name)
+
+
+def random_vectors(item: Any) -> list[RandomVector]:
+    """The random vectors in an expression, constraint or objective."""
+    return [leaf for leaf in item.parameters() if isinstance(leaf, RandomVector)]
+
+
+def joint_factor(vectors: list[RandomVector]) -> Matrix:
+    """The factor of these vectors' errors, one after the other."""
+    factor = sparse.block_diag([sparse.csr_array(v._factor) for v in vectors], format="csr")
+    small = factor.shape[0] <= 200 or factor.nnz > np.prod(factor.shape) / 10
+    return factor.toarray() if small else factor
+
+
+def joint_draws(
+    vectors: list[RandomVector], rng: np.random.Generator, *, held_out: bool
+) -> Array | None:
+    """Their errors' draws side by side; None if all are Gaussian or some lack held-out draws."""
+    given = [v._held_out if held_out else v._errors for v in vectors if isinstance(v, Samples)]
+    counts = {None if draws is None else len(draws) for draws in given}
+    if not counts or None in counts:
+        return None
+    if len(counts) > 1:
+        raise ValueError(
+            "Samples in one constraint are paired draw by draw, so they must be equally many; "
+            f"got {' and '.join(sorted(map(str, counts)))}."
+        )
+    count, remaining = counts.pop() or 0, iter(given)
+    blocks: list[Any] = [
+        next(remaining)
+        if isinstance(v, Samples)
+        else rng.standard_normal((count, v._factor.shape[1])) @ v._factor.T
+        for v in vectors
+    ]
+    return np.hstack(blocks)
+
+
+def _numbers(name: str, given: Any) -> Array:
+    if isinstance(given, cp.Expression):
+        raise ValueError(
+            f"{name} must be numbers. To vary the spread between solves, multiply a standard "
+            "Normal by a cp.Parameter."
+        )
+    try:
+        array = np.array(given.toarray() if sparse.issparse(given) else given)
+        array = array.astype(float, casting="same_kind" if array.dtype.kind == "c" else "unsafe")
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of real numbers.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Drop or fill those entries.")
+    return array
+
+
+def _require_same_labels(*given: Any, axis: str = "index") -> None:
+    """pandas objects are matched by position, so a different order would go unnoticed."""
+    labels = [list(getattr(g, axis)) for g in given if hasattr(g, "loc") and hasattr(g, axis)]
+    if any(one != labels[0] and set(one) == set(labels[0]) for one in labels):
+        raise ValueError("The arguments' labels are in different orders. Reindex them alike.")

@@ -1,0 +1,175 @@
+"""Optimisation problems with joint chance constraints."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..gaussian.sobol import Seed
+from ..methods import Joint, LeastRisk, Method, Model
+from ..methods.solve import method_for
+from . import tables
+from .chance import Chance
+from .compiler import Compiler
+from .noise import random_vectors
+from .other_solvers import CvxpySolver
+from .result import Result
+from .tree import shown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class MinimizeRisk:
+    """An objective: the least probability that any of these inequalities fails.
+
+    Args:
+        constraints: Inequalities as for `chance`, or a chance constraint, whose eps is ignored.
+
+    Attributes:
+        chance: The key of this risk in a `Result`.
+    """
+
+    def __init__(self, constraints: Chance | cp.Constraint | Iterable[cp.Constraint]) -> None:
+        is_chance = isinstance(constraints, Chance)
+        self.chance: Chance = constraints if is_chance else Chance(constraints, 0.5, None)
+
+
+class Problem:
+    """A convex cvxpy problem whose constraints may include chance constraints.
+
+    Args:
+        objective: `cp.Minimize`, `cp.Maximize` or `MinimizeRisk`.
+        constraints: cvxpy constraints without noise, and what `chance` returns.
+
+    Raises:
+        ValueError: The model is not convex, or holds noise outside `chance` and `expectation`.
+    """
+
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize | MinimizeRisk,
+        constraints: Iterable[cp.Constraint | Chance] = (),
+    ) -> None:
+        if not isinstance(constraints, Iterable):
+            raise ValueError("constraints must be a list. Put a single one in brackets.")
+        given = list(constraints)
+        chances = [item for item in given if isinstance(item, Chance)]
+        ordinary = [item for item in given if not isinstance(item, Chance) and item is not True]
+        self._safest = isinstance(objective, MinimizeRisk)
+        if isinstance(objective, MinimizeRisk):
+            if objective.chance in chances:
+                raise ValueError("The risk to minimise is also a constraint. Leave it out of them.")
+            chances, objective = [objective.chance, *chances], cp.Minimize(0)
+        self._chances = list(dict.fromkeys(chances))
+        _check(objective, [*ordinary, *(c for item in chances for c in item._certain)])
+        self._sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
+        self._compiler = Compiler(objective, ordinary, self._chances)
+        self._problem = self._compiler.stuffing.problem
+        if not self._problem.variables():
+            raise ValueError("The problem has no variables. For a risk alone, use GaussianSystem.")
+
+    def solve(
+        self,
+        method: str | Method = "joint",
+        *,
+        rng: Seed = 0,
+        solver: str | None = None,
+        **solver_options: Any,
+    ) -> Result:
+        """Solve, and give each variable its `value`.
+
+        Args:
+            method: One of `methods.NAMES`, or a method object.
+            rng: The seed or generator of every draw. The same call gives the same answer.
+            solver: A cvxpy solver. The default is Clarabel, with HiGHS for integer variables.
+                These also take the steps whose cones the named solver cannot.
+            **solver_options: Passed to the solver.
+        """
+        chosen = method_for(method)
+        if self._safest:
+            if not isinstance(chosen, Joint):
+                raise ValueError('MinimizeRisk works with method "joint" only.')
+            chosen = LeastRisk(**vars(chosen))
+        for parameter in self._problem.parameters():
+            if parameter.value is None:
+                raise ValueError(f"Parameter {parameter.name()} has no value. Set its .value.")
+        generator = np.random.default_rng(rng)
+        compiled = self._compiler.compile(generator, solver_options)
+        if solver is not None and solver.upper() != cp.CLARABEL:
+            compiled.program._solver = CvxpySolver(solver.upper(), solver_options)
+        solution = chosen.solve(Model(compiled.program, compiled.constraints, generator))
+
+        x, value = solution.x, self._sign * solution.value
+        self._compiler.stuffing.unpack(x)
+        if x is not None:
+            value = float(self._problem.objective.value)
+            if len(compiled.stand_ins):
+                # A stand-in may float above its mean, which would overstate the risk.
+                x[compiled.stand_ins] = self._compiler.curved_means()
+                solution._risks = None
+        if self._safest and x is not None:
+            value = solution.risks[0].value
+
+        def limit() -> float:
+            if self._safest:
+                return float(solution.details.get("least_possible", 0.0))
+            return self._sign * solution.best_possible
+
+        return Result(solution, compiled, self._chances, x=x, value=value, limit=limit)
+
+    def compare(
+        self, methods: Sequence[str | Method] | None = None, **options: Any
+    ) -> "pd.DataFrame":
+        """Solve with each method, and tabulate value, saving against Boole, risk and time.
+
+        The variables keep the values that they had.
+
+        Args:
+            methods: By default, those that suit the noise.
+            **options: As for `solve`.
+        """
+        return tables.compare(self, methods, options)
+
+    def frontier(
+        self,
+        eps: Iterable[float],
+        *,
+        constraint: Chance | None = None,
+        method: str | Method = "joint",
+        **options: Any,
+    ) -> "pd.DataFrame":
+        """Solve for each level of risk, and tabulate what safety costs.
+
+        The variables and the constraint keep the values that they had.
+
+        Args:
+            eps: The levels.
+            constraint: Whose eps to vary, if there are several chance constraints.
+            method: As for `solve`.
+            **options: Likewise.
+        """
+        return tables.frontier(self, eps, constraint, method, options)
+
+
+def _check(objective: object, constraints: Sequence[object]) -> None:
+    if not isinstance(objective, cp.Minimize | cp.Maximize):
+        raise ValueError("objective must be a cp.Minimize, cp.Maximize or jb.MinimizeRisk.")
+    if random_vectors(objective):
+        raise ValueError(
+            f"The objective {shown(objective.expr)} is random. Wrap it in jb.expectation(...), "
+            "or optimise a new variable that bounds it inside chance."
+        )
+    if not objective.is_dcp():
+        raise ValueError(f"The objective, {shown(objective)}, is not convex by cvxpy's rules.")
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise ValueError(f"constraints holds {shown(constraint)}, which is not a constraint.")
+        if random_vectors(constraint):
+            raise ValueError(
+                f"{shown(constraint)} is random, so it needs a probability. Write "
+                "jb.chance([...], eps=0.05) around it, or limit its jb.expectation(...)."
+            )
+        if not constraint.is_dcp():
+            raise ValueError(f"{shown(constraint)} is not convex by cvxpy's rules (DCP).")

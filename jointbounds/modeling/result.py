@@ -1,0 +1,118 @@
+"""The answer to a `Problem`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..gaussian import Estimate, GaussianSystem
+from ..methods.conic.cone import Array
+from ..methods.solution import Solution
+from .chance import Chance
+from .compiler import Compiled
+
+T = TypeVar("T")
+
+
+class Result:
+    """What `Problem.solve` found. Figures are worked out when first asked for.
+
+    Attributes:
+        status: As in cvxpy: "optimal", "infeasible", "unbounded", "user_limit" and so on.
+            "infeasible" may concern only the method's approximation: `message` says which.
+        value: The objective's value; for `MinimizeRisk`, the estimated risk.
+        guaranteed: Whether the method holds each joint risk to its eps at this decision.
+        local: Whether the decision is only known to be the best among those near it.
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        compiled: Compiled,
+        chances: Sequence[Chance],
+        *,
+        x: Array | None,
+        value: float,
+        limit: Callable[[], float],
+    ) -> None:
+        self._solution, self._compiled, self._chances = solution, compiled, list(chances)
+        self._x, self._limit = x, limit
+        self.status, self.value = solution.status, value
+        self.guaranteed, self.local = solution.guaranteed, solution.local
+
+    @property
+    def message(self) -> str:
+        """What the status alone does not say; empty if there is nothing to add."""
+        return self._solution.message
+
+    @cached_property
+    def risk(self) -> Mapping[Chance, Estimate]:
+        """Each chance constraint's joint risk at the decision, from fresh draws."""
+        return self._by_chance(self._solution.risks)
+
+    @cached_property
+    def binding(self) -> Mapping[Chance, list[str]]:
+        """The rows that hold the decision back.
+
+        "0[3]" is entry 3 of the first inequality given to `chance`. The two sides of an `abs`
+        are "0.0[3]" (above) and "0.1[3]" (below).
+        """
+        pairs = zip(self._chances, self._solution.binding, strict=True)
+        return {item: [self._names[item][i] for i in rows] for item, rows in pairs}
+
+    @cached_property
+    def saving_per_eps(self) -> Mapping[Chance, float]:
+        """The rate at which the objective improves with each eps.
+
+        Raising eps by 0.01 gains about a hundredth of it. It is NaN with integer variables and
+        for the methods that use samples.
+        """
+        return self._by_chance(self._solution.savings)
+
+    @cached_property
+    def details(self) -> Mapping[str, Any]:
+        """Figures particular to the method. Lists follow the order of the chance constraints."""
+        return dict(self._solution.details)
+
+    @cached_property
+    def best_possible(self) -> float:
+        """A proven limit on the value that any method could reach while keeping every eps."""
+        return self._limit()
+
+    @property
+    def gap(self) -> float:
+        """How far `value` is from `best_possible`, in the objective's units."""
+        return np.nan if self._x is None else abs(self.value - self.best_possible)
+
+    def system(self, constraint: Chance) -> GaussianSystem:
+        """A chance constraint's rows at the decision, for their own risks, shares and bounds."""
+        if constraint not in self._chances:
+            raise ValueError("constraint is not a chance constraint of this problem.")
+        rows = self._compiled.constraints[self._chances.index(constraint)]
+        if self._x is None or not rows.gaussian:
+            raise ValueError("A system needs a decision and Gaussian noise; this result lacks one.")
+        at = rows.margins(self._x)
+        return GaussianSystem(at.loading, upper=-at.mean, names=self._names[constraint])
+
+    @cached_property
+    def _names(self) -> dict[Chance, list[str]]:
+        written = map(Chance._row_names, self._chances)
+        return self._by_chance(
+            [
+                [names[i] for i in entries] or ["none"]
+                for names, entries in zip(written, self._compiled.entries, strict=True)
+            ]
+        )
+
+    def _by_chance(self, values: Sequence[T]) -> dict[Chance, T]:
+        return dict(zip(self._chances, values, strict=False))
+
+    def __repr__(self) -> str:
+        return f"Result(status={self.status!r}, value={self.value:.6g})"
+
+    def __str__(self) -> str:
+        lines = [f"{self.status}: {self.value:.6g}"]
+        for item, risk in self.risk.items():
+            lines.append(f"{item.name or 'risk'}: {risk}")
+        return "\n".join([*lines, *filter(None, [self.message])])

@@ -1,0 +1,107 @@
+"""Several solves of one problem, side by side."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..methods import Method
+from ..methods.rows import check_eps
+from .chance import Chance
+from .noise import Samples
+from .result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .problem import Problem
+
+_FOR_GAUSSIANS = (
+    "deterministic",
+    "individual",
+    "boole",
+    "improved-boole",
+    "allocation",
+    "hunter",
+    "joint",
+)
+_FOR_SAMPLES = ("deterministic", "cvar", "scenario", "moment")
+
+
+def compare(
+    problem: "Problem", methods: Sequence[str | Method] | None, options: Mapping[str, Any]
+) -> "pd.DataFrame":
+    """A row for each method."""
+    import pandas as pd
+
+    if methods is None:
+        vectors = [v for item in problem._chances for v in item._loadings.vectors]
+        methods = _FOR_SAMPLES if any(isinstance(v, Samples) for v in vectors) else _FOR_GAUSSIANS
+    methods = [methods] if isinstance(methods, str) else methods
+    records = []
+    with _values_kept(problem):
+        for method in methods:
+            start = perf_counter()
+            result = problem.solve(method, **options)
+            seconds = perf_counter() - start
+            records.append({**_record(problem, result), "seconds": seconds})
+    names = [method if isinstance(method, str) else repr(method) for method in methods]
+    table = pd.DataFrame(records, index=pd.Index(names, name="method"))
+    if "boole" in names:
+        boole = records[names.index("boole")]["value"]
+        base = boole if np.isfinite(boole) and boole else np.nan
+        table.insert(
+            2, "saving_vs_boole", problem._sign * (base - table["value"]) / abs(base) + 0.0
+        )
+    return table
+
+
+def frontier(
+    problem: "Problem",
+    eps: Iterable[float],
+    constraint: Chance | None,
+    method: str | Method,
+    options: Mapping[str, Any],
+) -> "pd.DataFrame":
+    """A row for each level of risk."""
+    import pandas as pd
+
+    candidates = problem._chances[problem._safest :]
+    if constraint is None and len(candidates) == 1:
+        constraint = candidates[0]
+    if constraint is None or constraint not in candidates:
+        raise ValueError(
+            "Say whose eps to vary: constraint= takes a chance constraint of this problem."
+        )
+    levels, original, records = [check_eps(level) for level in eps], constraint.eps, []
+    with _values_kept(problem):
+        try:
+            for constraint.eps in levels:
+                result = problem.solve(method, **options)
+                saving = result.saving_per_eps[constraint]
+                records.append({**_record(problem, result), "saving_per_eps": saving})
+        finally:
+            constraint.eps = original
+    return pd.DataFrame(records, index=pd.Index(levels, name="eps"))
+
+
+def _record(problem: "Problem", result: Result) -> dict[str, Any]:
+    record: dict[str, Any] = {"status": result.status, "value": result.value}
+    for k, item in enumerate(problem._chances):
+        prefix = f"{item.name or k}_" if len(problem._chances) > 1 else ""
+        risk = result.risk.get(item)
+        for column, field in (("risk", "value"), ("risk_low", "low"), ("risk_high", "high")):
+            record[prefix + column] = getattr(risk, field, np.nan)
+    return {**record, "guaranteed": result.guaranteed, "local": result.local}
+
+
+@contextmanager
+def _values_kept(problem: "Problem") -> Iterator[None]:
+    values = [(variable, variable.value) for variable in problem._problem.variables()]
+    try:
+        yield
+    finally:
+        for variable, value in values:
+            variable.save_value(value)

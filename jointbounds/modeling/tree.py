@@ -1,0 +1,58 @@
+"""The part of an expression that noise passes through."""
+
+from collections.abc import Callable, Sequence
+
+import cvxpy as cp
+
+from .noise import RandomVector
+
+
+def noisy_nodes(roots: Sequence[cp.Expression]) -> list[cp.Expression]:
+    """Every distinct subexpression with noise in it, each after its arguments.
+
+    The walk is iterative and visits shared nodes once, since loops over time build deep trees.
+    """
+    noisy: dict[int, bool] = {}
+    order = []
+    stack = list(reversed(roots))
+    while stack:
+        node = stack[-1]
+        waiting = [arg for arg in node.args if id(arg) not in noisy]
+        if waiting:
+            stack.extend(reversed(waiting))
+            continue
+        stack.pop()
+        if id(node) not in noisy:
+            noisy[id(node)] = isinstance(node, RandomVector) or any(noisy[id(a)] for a in node.args)
+            if noisy[id(node)]:
+                order.append(node)
+    return order
+
+
+def substituted(
+    roots: Sequence[cp.Expression], stand_in: Callable[[RandomVector], cp.Expression]
+) -> list[cp.Expression]:
+    """The expressions with each random vector replaced."""
+    copies: dict[int, cp.Expression] = {}
+    for node in noisy_nodes(roots):
+        if isinstance(node, RandomVector):
+            copies[id(node)] = stand_in(node)
+        else:
+            copies[id(node)] = node.copy([copies.get(id(arg), arg) for arg in node.args])
+    return [copies.get(id(root), root) for root in roots]
+
+
+def at_the_mean(roots: Sequence[cp.Expression]) -> list[cp.Expression]:
+    """The expressions with the noise at its mean."""
+    return substituted(roots, lambda vector: vector._centre)
+
+
+def flat(expression: cp.Expression) -> cp.Expression:
+    """The entries as a vector, row by row."""
+    return cp.reshape(expression, (expression.size,), order="C")
+
+
+def shown(item: object) -> str:
+    """An expression or constraint, short enough for a message."""
+    text = " ".join(str(item).split())
+    return text if len(text) <= 200 else f"{text[:120]} ... {text[-60:]}"
