@@ -54,13 +54,13 @@ def is_needed(problem: StepProblem, plan: Plan) -> bool:
 def sample(problem: StepProblem, decisions: Sequence[Array], samples: int) -> list[Tally]:
     """Count violations at each decision. All meet the same draws, which sharpens comparisons."""
     setup = problem.setup
-    factor, batch = setup.errors.factor, setup.feeder.batch
+    rank, batch = setup.errors.factor.shape[1], setup.feeder.batch
     rng = np.random.default_rng(problem.stream(_CHECK_STREAM))
     tallies = [Tally(draws=samples) for _ in decisions]
     for start in range(0, samples, batch):
-        errors = rng.standard_normal((min(batch, samples - start), factor.shape[1])) @ factor.T
+        z = rng.standard_normal((min(batch, samples - start), rank))
         for x, tally in zip(decisions, tallies, strict=True):
-            v_pu = setup.feeder.voltages(problem.injections_at(x, errors))
+            v_pu = setup.feeder.voltages(problem.injections(x, z))
             outside = setup.outside_limits(v_pu)
             violated = outside.any(axis=1)
             tally.violations += int(np.count_nonzero(violated))

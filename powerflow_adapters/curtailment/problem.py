@@ -132,18 +132,17 @@ class StepProblem:
 
     def injections(self, x: Array, z: Array | None = None) -> Injections:
         """The operating points at standard normal draws z, or else at the expected power."""
-        factor = self.setup.errors.factor
-        return self.injections_at(x, np.zeros((1, len(factor))) if z is None else z @ factor.T)
-
-    def injections_at(self, x: Array, errors: Array) -> Injections:
-        """The operating points at these errors, of shape (draws, errors)."""
+        if z is None:
+            return self.expected_injections(x[None])
         setup = self.setup
-        kept = 1 - setup.alpha(x)
-        power = np.empty((len(errors), len(kept)), dtype=complex)
-        power.real = errors[:, : len(kept)] * (kept * self.kw_per_error) + kept * self.expected_kw
-        power.imag = setup.kvar(x)
-        load = 1 + errors[:, -1] if setup.errors.has_load else np.ones(len(errors))
-        return Injections(setup.feeder.buses, power, self.step.load_scale * load)
+        factor, kept = setup.errors.factor, 1 - setup.alpha(x)
+        # kW and kvar alternate, as in a complex array, so one product writes a large batch.
+        per_z = np.zeros((factor.shape[1], 2 * len(kept)))
+        per_z[:, ::2] = factor[: len(kept)].T * (kept * self.kw_per_error)
+        power = z @ per_z
+        power += (kept * self.expected_kw + 1j * setup.kvar(x)).view(float)
+        load = 1 + z @ factor[-1] if setup.errors.has_load else np.ones(len(z))
+        return Injections(setup.feeder.buses, power.view(complex), self.step.load_scale * load)
 
     def expected_injections(self, decisions: Array) -> Injections:
         """The operating point at the expected power for each of a batch of decisions."""

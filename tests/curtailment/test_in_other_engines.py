@@ -81,7 +81,9 @@ def test_ieee37(buses, lines):
     joint, result = curtailment_at(buses).solve(NOON, ["joint", "joint-ac"]).values()
     net, index = ieee37_in_pandapower()
     kept_kw = 180 * (1 - result.alpha)
-    assert_confirmed(result, *judged_risk(net, [index[b] for b in buses], kept_kw, 0.3, 1.05, lines))
+    assert_confirmed(
+        result, *judged_risk(net, [index[b] for b in buses], kept_kw, 0.3, 1.05, lines)
+    )
     assert result.curtailed_kwh < 0.99 * joint.curtailed_kwh
 
 

@@ -45,7 +45,7 @@ def test_upper_and_lower_limits_bind_in_opposite_directions():
     v_min = 1 + 0.0322 - 2 * 0.0322**2
     result = solved(toy, "joint-ac", v_min=v_min)
     low, high = (rise_at(np.array([v_min, 1.05]), toy) / 0.1 / (1 - result.alpha) - 1) / 0.1
-    assert norm.cdf(low) > 0.002
+    assert min(norm.cdf(low), norm.sf(high)) > 0.0015
     assert_spent(result, norm.cdf(low) + norm.sf(high))
 
 
