@@ -34,6 +34,8 @@ def load_feeder(source: Any, *, backend: str | None = None) -> Backend:
     Raises:
         FeederError: If the feeder cannot be found, read or solved.
     """
+    if isinstance(source, type):
+        raise FeederError(f"The feeder is a class. Give an object of it: {source.__name__}(...).")
     if isinstance(source, Backend):
         if backend is not None:
             raise FeederError(f'The feeder is a backend already. Leave out backend="{backend}".')

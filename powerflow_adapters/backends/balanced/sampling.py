@@ -97,19 +97,18 @@ class Sampler:
         """Solve every draw that the proof covers."""
         changes, varying = _changes(power_kva, centre_kva, scale_change)
         reach = (_single(self._gain[:, varying]) @ np.abs(changes).T).max(axis=0)
-        limits = self._reach_of_rounds()
+        needed = np.zeros(len(changes), dtype=np.uint8)
+        beyond = np.arange(0)
+        for limit in self._reach_of_rounds():
+            short = ~(reach <= limit)
+            if not short.any():
+                break
+            needed += short
+        else:
+            beyond = np.flatnonzero(short)
+            needed[beyond] = 0
         placement = _single(self._placement[varying].view(float))
-
-        # All draws get the rounds that most need, and the few outliers are solved again.
-        some = np.sort(reach[:: max(len(reach) // 256, 1)])
-        rounds = int(np.searchsorted(limits, some[int(0.85 * some.size)]))
-        rounds = min(rounds, MOST_ROUNDS)
-        v_pu = self._solve(changes, placement, rounds)
-        proven = reach <= limits[-1]
-        if (outliers := np.flatnonzero(proven & (reach > limits[rounds]))).size:
-            rounds = int(np.searchsorted(limits, reach[outliers].max()))
-            v_pu[outliers] = self._solve(changes[outliers], placement, rounds)
-        return Sample(v_pu, np.flatnonzero(~proven))
+        return Sample(self._solve(changes, placement, needed), beyond)
 
     def _reach_of_rounds(self) -> Real:
         """For 0, 1, 2, ... rounds, the largest N(Δs) that they bring within the tolerance."""
@@ -121,7 +120,8 @@ class Sampler:
         within = (root - x) * self._v_pu.max() <= TOLERANCE_PU
         return (reach * within).max(axis=1, initial=0)
 
-    def _solve(self, changes: Single, placement: Single, rounds: int) -> Real:
+    def _solve(self, changes: Single, placement: Single, needed: NDArray[np.uint8]) -> Real:
+        """Give each draw at least the rounds that it needs."""
         draws, active = len(changes), self._net_power.size
         blocks = -(-draws // max(BLOCK_ENTRIES // max(active, 1), 256))
         block = -(-draws // blocks)
@@ -136,12 +136,16 @@ class Sampler:
         u, d, e, change = work.view(np.float32)
         along, across, size, root = np.empty((4, *v_pu.shape), dtype=np.float32)
         result = np.empty((draws, self._v_pu.size))
+        out = np.empty_like(v_pu)
 
+        # Most draws need one round and few need three, so a block holds draws of like need.
+        order = np.argsort(needed, kind="stable")
         # The last block overlaps the one before, so that all have one size.
         for start in [*range(0, draws - block, block), draws - block]:
-            inputs = changes[start : start + block]
+            chosen = order[start : start + block]
+            inputs = changes.take(chosen, axis=0)
             drive = np.matmul(inputs, placement, out=change)
-            for _ in range(rounds):
+            for _ in range(needed[chosen[-1]]):
                 if drive is change:
                     np.matmul(inputs, linear, out=u)
                 else:
@@ -161,9 +165,9 @@ class Sampler:
             size += np.sqrt(root, out=root)
             across /= size
             along += across
-            out = result[start : start + block]
             out[:] = along
             out += v_pu
+            result[chosen] = out
         return result
 
 

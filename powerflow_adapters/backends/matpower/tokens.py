@@ -11,7 +11,7 @@ _TOKEN = re.compile(
     |(?P<continuation>\.\.\..*)
     |(?P<number>{_NUMBER}(?!\w|\.\d))
     |(?P<name>[A-Za-z]\w*)
-    |(?P<symbol>\.[*/^]|\S)""",
+    |(?P<symbol>\.[*/^]|\d[\w.]*|\S)""",
     re.VERBOSE | re.ASCII,
 )
 _TEXT = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*\"""")

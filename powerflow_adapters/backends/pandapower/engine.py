@@ -62,7 +62,7 @@ def private_net(source: Path | Net) -> Net:
                 f"{source} cannot be read as a pandapower net ({type(error).__name__}: {error}). "
                 f"{remedy}, or name the backend that reads this file."
             ) from error
-        if not isinstance(net, pandapower.pandapowerNet):
+        if not (isinstance(net, pandapower.pandapowerNet) and hasattr(net.bus, "columns")):
             raise FeederError(f"{source} holds no pandapower net. {remedy}.")
     else:
         net = deepcopy(source)
