@@ -1,0 +1,182 @@
+"""Whether each method kept eps, and which to use.
+
+A method that holds the risk at exactly eps shows a sampled rate above eps at half its steps.
+So rates are tested, at a level that allows for the number of steps.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import nan
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betainc, betaincinv
+
+FALSE_ALARM = 0.01
+"""The most often that one kind of evidence accuses a method that keeps eps at every step."""
+
+# A check confirms a method only if it would have noticed a risk of this many times eps.
+_RESOLUTION = 1.5
+# Where costs are equal, the method with the more exact model comes first.
+_PREFERRED = ("joint-ac", "joint", "hunter", "allocation", "boole")
+_SAME_COST = 1e-4
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A share of trials, with Clopper and Pearson's 99 % interval."""
+
+    hits: int
+    trials: int
+
+    @property
+    def value(self) -> float:
+        return self.hits / self.trials if self.trials else nan
+
+    @property
+    def low(self) -> float:
+        misses = self.trials - self.hits
+        return float(betaincinv(self.hits, misses + 1, 0.005)) if self.hits else 0.0
+
+    @property
+    def high(self) -> float:
+        misses = self.trials - self.hits
+        return float(betaincinv(self.hits + 1, misses, 0.995)) if misses else 1.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What trials in the nonlinear power flow say of a method.
+
+    Attributes:
+        rate: Over the steps that matter most.
+        steps_over: The steps whose own rate is too high to be chance.
+        refutes: Whether some step's rate, or `rate`, is too high to be chance.
+    """
+
+    rate: Rate
+    steps_over: int
+    refutes: bool
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One method's record. Steps that no set-points can make safe are only counted.
+
+    Attributes:
+        method: Its name.
+        cost: Its total cost.
+        guaranteed: Whether it promises eps for all nodes together.
+        unsafe_steps: Steps without safe set-points.
+        model_risk: The highest risk in the method's own model.
+        model_steps_over: Steps without a conclusive check at which that risk is above eps.
+        sampled: The check by random errors, pooled over the steps where the limits bind.
+        is_checked: Whether that check had enough draws to confirm anything.
+        backtest: The held-out errors, at the worst step.
+        measured: The power that really came, over the steps where the limits bind.
+    """
+
+    method: str
+    cost: float
+    guaranteed: bool
+    unsafe_steps: int
+    model_risk: float
+    model_steps_over: int
+    sampled: Evidence | None
+    is_checked: bool
+    backtest: Evidence | None
+    measured: Evidence | None
+
+    @property
+    def kept_in_theory(self) -> bool:
+        """Whether it kept eps for errors that are as assumed."""
+        return not (self.model_steps_over or (self.sampled and self.sampled.refutes))
+
+    @property
+    def kept(self) -> bool:
+        """Whether nothing speaks against it, real errors included."""
+        return self.kept_in_theory and not any(
+            evidence and evidence.refutes for evidence in (self.backtest, self.measured)
+        )
+
+
+def judge(method: str, columns: Mapping[str, NDArray[Any]], eps: float) -> Verdict:
+    """Weigh one method's columns of steps.csv."""
+    solvable = ~np.isin(columns["status"], ("unsafe", "diverged"))
+    step = {name: values[solvable] for name, values in columns.items()}
+    # Chosen without a look at the trials, so that pooling them is fair.
+    binds = (step["nodes"] != "") | (step["curtailed_kwh"] > 0)
+
+    draws = np.where(np.isnan(step["ac_risk"]), 0, step["ac_samples"])
+    sampled = _independent(np.round(step["ac_risk"] * draws), draws, binds, eps)
+    is_checked = sampled is not None and (sampled.refutes or sampled.rate.high <= _RESOLUTION * eps)
+
+    is_held = ~np.isnan(step["held_risk"])
+    risk = np.where(is_held, step["held_risk"], step["risk"])
+    error = np.where(is_held, step["held_risk_high"] - risk, risk - step["risk_low"])
+    # Twice the 99 % error is five deviations, which even a year of steps rarely reaches.
+    is_over = risk - 2 * error > eps * (1 + 1e-3)
+    # A step's own draws overrule the model only if they could have seen its excess.
+    is_cleared = (step["ac_risk_high"] < np.minimum(risk, _RESOLUTION * eps)) & is_checked
+
+    came = step["measured_violation"]
+    return Verdict(
+        method=method,
+        cost=float(np.nansum(columns["cost"])),
+        guaranteed=bool(np.all(step["guaranteed"][step["status"] != "infeasible"] == 1)),
+        unsafe_steps=int(np.sum(~solvable)),
+        model_risk=float(np.fmax.reduce(risk, initial=nan)),
+        model_steps_over=int(np.sum(is_over & ~is_cleared)),
+        sampled=sampled,
+        is_checked=is_checked,
+        backtest=_shared_draws(step["backtest_violations"], step["backtest_draws"], eps),
+        measured=_independent(came, np.isfinite(came).astype(float), binds, eps),
+    )
+
+
+def recommend(verdicts: Sequence[Verdict]) -> Verdict | None:
+    """The cheapest method that kept eps, and promises to if any such does."""
+    kept = [verdict for verdict in verdicts if verdict.kept]
+    candidates = [verdict for verdict in kept if verdict.guaranteed] or kept
+    exact = next((verdict for verdict in candidates if verdict.method == "joint-ac"), None)
+    if exact is not None:
+        # What undercuts the nonlinear optimum unchecked probably owes that to the linear model.
+        candidates = [v for v in candidates if v.is_checked or v.backtest or v.cost >= exact.cost]
+    if not candidates:
+        return None
+    least = min(verdict.cost for verdict in candidates)
+    cheapest = [v for v in candidates if v.cost <= least + _SAME_COST * abs(least)]
+    return min(cheapest, key=lambda v: (*_PREFERRED, v.method).index(v.method))
+
+
+def _p_value(hits: Any, trials: Any, eps: float) -> NDArray[np.float64]:
+    """The chance of so many hits or more, at a risk of eps."""
+    return np.where(hits > 0, betainc(np.maximum(hits, 1), trials - hits + 1, eps), 1.0)
+
+
+def _independent(
+    hits: NDArray[np.float64], trials: NDArray[np.float64], binds: NDArray[np.bool_], eps: float
+) -> Evidence | None:
+    """Fresh trials at each step. Half the level goes to single steps, and half to their pool."""
+    tried = trials > 0
+    if not tried.any():
+        return None
+    steps_over = np.sum(_p_value(hits[tried], trials[tried], eps) < FALSE_ALARM / 2 / tried.sum())
+    pool = tried & binds if (tried & binds).any() else tried
+    rate = Rate(int(hits[pool].sum()), int(trials[pool].sum()))
+    refutes = steps_over or _p_value(rate.hits, rate.trials, eps) < FALSE_ALARM / 2
+    return Evidence(rate, int(steps_over), bool(refutes))
+
+
+def _shared_draws(
+    hits: NDArray[np.float64], trials: NDArray[np.float64], eps: float
+) -> Evidence | None:
+    """The same trials at each step. Pooling them would count each error many times."""
+    tried = trials > 0
+    if not tried.any():
+        return None
+    hits, trials = hits[tried], trials[tried]
+    steps_over = int(np.sum(_p_value(hits, trials, eps) < FALSE_ALARM / len(hits)))
+    worst = np.argmax(hits / trials)
+    return Evidence(Rate(int(hits[worst]), int(trials[worst])), steps_over, steps_over > 0)
