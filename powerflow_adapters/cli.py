@@ -1,6 +1,8 @@
 """The command `jointbounds-feeder`. Nothing heavy is imported before the arguments are read."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -24,10 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return BAD_INPUT
-    if "numpy" not in sys.modules:
-        # Steps are solved on one thread each, so the threads of BLAS need not even start.
-        for variable in _THREAD_VARIABLES:
-            os.environ.setdefault(variable, "1")
+    if argv is None:
+        _tune_own_process()
     try:
         with _console():
             status = arguments.command(arguments)
@@ -43,6 +43,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.debug:
             raise
         return _explain(error, resumable=arguments.command is _study)
+
+
+def _tune_own_process() -> None:
+    # Steps are solved on one thread each, so the threads of BLAS need not even start.
+    for variable in _THREAD_VARIABLES:
+        os.environ.setdefault(variable, "1")
+    # Looking for garbage among freshly imported modules takes a tenth of a short study's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,0 +1,151 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+import powerflow_adapters as pfa
+from powerflow_adapters.study import workers
+from powerflow_adapters.study.solver import Solver
+from tests.study.small_study import (
+    PROFILE,
+    assert_same_tables,
+    files_in,
+    line_study,
+    small_study,
+)
+
+STUDY = ("study", "study.toml", "--no-report")
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The indices of the steps that get solved. Put a step in `stop_at` to press Ctrl-C there."""
+
+    class Solved(list):
+        stop_at = None
+
+    def solve(self, start, *arguments):
+        if start == steps.stop_at:
+            steps.stop_at = None
+            raise KeyboardInterrupt
+        steps.append(start)
+        return original(self, start, *arguments)
+
+    steps, original = Solved(), Solver.solve
+    monkeypatch.setattr(Solver, "solve", solve)
+    monkeypatch.setattr(workers, "_STEPS_A_TASK", 1)
+    return steps
+
+
+def test_the_same_command_goes_on_where_it_stopped(study_file, command, solved):
+    solved.stop_at = 3
+    status, printed = command(*STUDY)
+    assert (status, files_in("results")) == (1, {})
+    assert "same command again" in printed
+    status, printed = command(*STUDY)
+    assert (status, solved) == (0, [0, 1, 2, 3])
+    assert "3 of 4 steps are solved already" in printed
+    assert_same_tables(pfa.Results.load("results"), small_study().run())
+
+
+def test_a_finished_study_is_not_solved_again_but_gets_its_report(study_file, command, solved):
+    command(*STUDY)
+    status, printed = command("study", "study.toml")
+    assert (status, solved) == (0, [0, 1, 2, 3])
+    assert "already holds" in printed
+    assert "report.html" in files_in("results")
+    assert not Path("results/earlier").exists()
+
+
+def test_changed_inputs_are_named_and_not_mixed(study_file, command, solved):
+    solved.stop_at = 3
+    command(*STUDY)
+    Path("day.csv").write_text(PROFILE.replace("0.8", "0.7"))
+    _, printed = command(*STUDY)
+    assert "changed since the interrupted run in results: the profiles' data." in printed
+    assert solved == [0, 1, 2, 0, 1, 2, 3]
+    assert_same_tables(pfa.Results.load("results"), pfa.Study.from_file(study_file).run())
+
+    solved.clear()
+    Path("day.csv").write_text(PROFILE)
+    command(*STUDY)
+    assert solved == [3]  # the interrupted run was not lost either
+
+
+def test_other_flags_set_the_earlier_results_aside(study_file, command):
+    command("study", "study.toml")
+    first = files_in("results")
+    status, printed = command(*STUDY, "--samples", 0)
+    assert status == 0
+    assert "samples (from 200 to 0)" in printed
+    assert files_in("results/earlier/1") == first
+    assert "report.html" not in files_in("results")
+    command(*STUDY, "--methods", "boole")
+    assert pfa.Results.load("results/earlier/2").settings["samples"] == 0
+
+
+def test_a_change_in_an_included_file_is_noticed(study_file, command):
+    pytest.importorskip("opendssdirect")
+    Path("main.dss").write_text(
+        "New Circuit.c basekv=12.47\nRedirect lines.dss\nSet VoltageBases=[12.47]\nCalcV\n"
+    )
+    line = "New Line.l bus1=sourcebus bus2=far length=20 units=km normamps={}\n"
+    study_file.write_text('feeder="main.dss"\nprofiles="day.csv"\npv=[{bus="far", kw=9}]')
+    Path("lines.dss").write_text(line.format(100))
+    command(*STUDY)
+    assert "already holds" in command(*STUDY)[1]
+    Path("lines.dss").write_text(line.format(200))  # even one that moves no voltage
+    assert "run in results: the feeder's model." in command(*STUDY)[1]
+
+
+def test_a_change_in_a_feeder_in_memory_is_noticed(tmp_path, caplog):
+    costs = [
+        line_study(idle_pu, samples=0).run(out=tmp_path, report=False).summary["cost"].sum()
+        for idle_pu in (1.0, 1.01)
+    ]
+    assert costs[1] > costs[0]
+    assert "the feeder's model" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["summary.json", "steps.csv", "report.html"])
+def test_files_of_others_are_left_alone(study_file, command, name):
+    Path("results").mkdir()
+    Path("results", name).write_text("mine")
+    status, printed = command("study", "study.toml")
+    assert status == 2
+    assert f"{name}, which no study wrote" in printed
+    assert [path.read_text() for path in Path("results").iterdir()] == ["mine"]
+
+
+def test_a_file_that_appears_during_a_run_is_left_alone(tmp_path, monkeypatch):
+    def solve(*arguments):
+        (tmp_path / "steps.csv").write_text("mine")
+        return original(*arguments)
+
+    original = Solver.solve
+    monkeypatch.setattr(Solver, "solve", solve)
+    with pytest.raises(pfa.ResultsError, match="no study wrote"):
+        small_study().run(out=tmp_path)
+    assert files_in(tmp_path) == {"steps.csv": b"mine"}
+
+
+@pytest.mark.parametrize("removed", ["summary.json", "setpoints.csv", ".jointbounds"])
+def test_edited_or_incomplete_results_are_kept_and_made_again(study_file, command, removed):
+    command(*STUDY)
+    whole = files_in("results")
+    if removed == ".jointbounds":
+        shutil.rmtree("results/.jointbounds")
+        Path("results/steps.csv").write_text("edited")
+    else:
+        Path("results", removed).unlink()
+    left = files_in("results")
+    assert command(*STUDY)[0] == 0
+    assert (files_in("results"), files_in("results/earlier/1")) == (whole, left)
+
+
+def test_a_damaged_journal_is_named(study_file, command):
+    command(*STUDY)
+    Path("results/.jointbounds/progress.sqlite").write_text("no database" * 100)
+    status, printed = command(*STUDY)
+    assert status == 2
+    assert "progress.sqlite is damaged" in printed
