@@ -1,6 +1,5 @@
 """Take the overlap of pairs of rows off Boole's sum."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,24 +10,31 @@ from ..bounds.pairs import heaviest_tree, pair_tail
 from ..gaussian import Estimate
 from .allocation import Allocation
 from .conic.cone import Array
+from .conic.program import Point, no_point
 from .model import Model
 from .rows import Margins, Rows
-from .search.measure import FARTHEST, LocalRisk, densities, normals_of, proven, relevant_rows
+from .search.measure import (
+    FARTHEST,
+    NUGGET,
+    LocalRisk,
+    densities,
+    normals_of,
+    proven,
+    relevant_rows,
+)
 from .search.method import Searching
 
 # Further rows count in full, which keeps the bound valid and the pairs affordable.
 _MOST_PAIRED_ROWS = 400
-# Parallel rows meet in a corner; derivatives are taken as if it were rounded by this much.
-_NARROWEST_SPREAD = 1e-4
 
 
 class _HunterBound:
-    resolution = 1e-5
+    resolution = 5e-5
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
 
-    def local(self, at: Margins, reach: float) -> LocalRisk:
+    def local(self, at: Margins, reach: float, nugget: float = NUGGET) -> LocalRisk:
         index = relevant_rows(at.t, self.resolution)
         t, normals = np.clip(at.t[index], -FARTHEST, FARTHEST), normals_of(at, index)
         risk, slopes = float(ndtr(-at.t).sum()), densities(t)
@@ -37,7 +43,7 @@ class _HunterBound:
         if len(paired) < 2:
             return LocalRisk(risk, index, slopes, couplings)
 
-        rho = np.clip(normals[paired] @ normals[paired].T, -1.0, 1.0)
+        rho = np.clip(normals[paired] @ normals[paired].T, -1.0, 1.0) / (1 + nugget**2)
         a, b = np.triu_indices(len(paired), 1)
         overlaps = np.zeros_like(rho)
         overlaps[a, b] = overlaps[b, a] = pair_tail(t[paired[a]], t[paired[b]], rho[a, b])
@@ -47,7 +53,7 @@ class _HunterBound:
         # Each edge of the tree, seen from both of its ends.
         a, b = np.append(a, b), np.append(b, a)
         i, j, r = paired[a], paired[b], rho[a, b]
-        spread = np.maximum(np.sqrt(1 - r * r), _NARROWEST_SPREAD)
+        spread = np.maximum(np.sqrt(1 - r * r), NUGGET)
         clearance = t[j] - r * t[i]
         face = densities(t[i])
         np.subtract.at(slopes, i, face * ndtr(-clearance / spread))
@@ -59,15 +65,15 @@ class _HunterBound:
         return LocalRisk(risk, index, slopes, (couplings + couplings.T) / 2, drift)
 
     def judge(self, x: Array, *, rough: bool = False) -> Estimate:
-        return proven(self.local(self._rows.margins(x), 1.0).risk)
+        return proven(self.local(self._rows.margins(x), 1.0, nugget=0.0).risk)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hunter(Searching):
     """Hold Hunter's (1976) bound to eps: the rows' risks, less the overlaps along a tree.
 
-    The best tree changes with the decision, so the optimum is local. The search starts from
-    that of `Allocation`, and is no worse.
+    The best tree changes with the decision, so the optimum is local. It is never worse than
+    that of `Allocation`.
 
     Args:
         max_iterations: Stop after this many steps, with the best safe decision so far.
@@ -82,7 +88,9 @@ class Hunter(Searching):
     def _is_local(self, model: Model) -> bool:
         return super()._is_local(model) or any(rows.size > 2 for rows in model.constraints)
 
-    def _start(self, model: Model, risks: Sequence[Estimate]) -> Array:
+    def _fallback(self, model: Model, cutoff: float = np.inf) -> Point:
         first = Allocation(max_iterations=self.max_iterations, time_limit=self.time_limit / 2)
-        x = first.solve(model).x
-        return super()._start(model, risks) if x is None else x
+        found = first.solve(model)
+        if found.x is None or found.value > cutoff:
+            return no_point("infeasible")
+        return Point("optimal", found.x, found.value, binding=found.binding)

@@ -1,6 +1,7 @@
 """Clarabel, called without cvxpy in between."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import isqrt
 from typing import Any
 
@@ -25,11 +26,12 @@ _STATUSES = {
 _DEFAULTS: dict[str, Any] = {
     "verbose": False,
     "max_threads": 1,
-    "tol_gap_abs": 1e-11,
-    "tol_gap_rel": 1e-8,
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
     "tol_feas": 1e-9,
 }
 _CLOSE_ENOUGH = 1e-7
+_RELATIVE_GAP = 1e-6
 
 _CONES = {
     "zero": lambda rows, _: clarabel.ZeroConeT(rows),
@@ -43,15 +45,38 @@ _CONES = {
 
 def solve_continuous(form: StandardForm, options: Mapping[str, Any] | None = None) -> Answer:
     """Solve with every variable continuous. Where infeasible, z is the certificate."""
-    answer = _run(form, {**_DEFAULTS, **(options or {})})
-    if answer.status == "solver_error":
+    options = options or {}
+    result, gain = _run(form, {**_DEFAULTS, **options}), 1.0
+    status = _status(result)
+    if status in ("solver_error", "optimal_inaccurate"):
         # Shorter steps usually get past a stall near the boundary of a cone.
-        cautious = {"verbose": False, "max_step_fraction": 0.8}
-        answer = _run(form, {**cautious, **(options or {})})
-    return answer
+        second = _run(form, {"verbose": False, "max_step_fraction": 0.8, **options})
+        if _status(second) != "solver_error":
+            result, status = second, _status(second)
+    elif status == "optimal" and "tol_gap_rel" not in options:
+        # Clarabel's gap is relative only for objectives above 1, so magnify a small one.
+        size, gap = abs(result.obj_val), abs(result.obj_val - result.obj_val_dual)
+        if 10 * gap < size < gap / _RELATIVE_GAP:
+            factor = min(1 / size, 1e5)
+            magnified = replace(form, P=form.P * factor, q=form.q * factor)
+            second = _run(magnified, {**_DEFAULTS, **options})
+            if _status(second) == "optimal":
+                result, gain = second, factor
+    if status.startswith("optimal"):
+        return Answer(status, np.array(result.x), np.array(result.z) / gain)
+    return Answer(status, None, np.array(result.z) if status.startswith("infeasible") else None)
 
 
-def _run(form: StandardForm, options: Mapping[str, Any]) -> Answer:
+def _status(result: Any) -> str:
+    status = _STATUSES.get(str(result.status), "solver_error")
+    if status == "optimal_inaccurate":
+        gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
+        if max(gap, result.r_prim, result.r_dual) <= _CLOSE_ENOUGH:
+            return "optimal"
+    return status
+
+
+def _run(form: StandardForm, options: Mapping[str, Any]) -> Any:
     settings = clarabel.DefaultSettings()
     for name, value in options.items():
         try:
@@ -62,12 +87,4 @@ def _run(form: StandardForm, options: Mapping[str, Any]) -> Answer:
                 "or name the solver that it is meant for with solver=."
             ) from None
     cones = [_CONES[kind](rows, exponent) for kind, rows, exponent in form.cones]
-    result = clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings).solve()
-    status = _STATUSES.get(str(result.status), "solver_error")
-    if status == "optimal_inaccurate":
-        gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
-        if max(gap, result.r_prim, result.r_dual) <= _CLOSE_ENOUGH:
-            status = "optimal"
-    if status.startswith("optimal"):
-        return Answer(status, np.array(result.x), np.array(result.z))
-    return Answer(status, None, np.array(result.z) if status.startswith("infeasible") else None)
+    return clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings).solve()

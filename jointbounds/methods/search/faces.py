@@ -13,13 +13,11 @@ from ...gaussian import Estimate
 from ...gaussian.sobol import normal_points
 from ..conic.cone import Array
 from ..rows import Margins, Rows
-from .measure import FARTHEST, LocalRisk, densities, normals_of, relevant_rows
+from .measure import FARTHEST, NUGGET, LocalRisk, densities, normals_of, relevant_rows
 
 # The chance that a solve calls a point safe whose risk is above eps.
 _ERROR_RATE = 0.01
 _ROUGH_RTOL = 0.01
-# A little noise of its own in each row, in deviations, rounds the corners of parallel rows.
-_NUGGET = 0.003
 _NUGGET_COLUMNS = 509
 _ENTRIES_PER_BLOCK = 1 << 18
 _ENTRIES_PER_CALL = 1 << 25
@@ -54,7 +52,7 @@ class JointRisk:
         if not size:
             return LocalRisk(float(at.t.min() < 0), index, np.zeros(0), np.zeros((0, 0)))
         t, normals = np.clip(at.t[index], -FARTHEST, FARTHEST), normals_of(at, index)
-        rho = np.minimum(normals @ normals.T, 1.0) / (1 + _NUGGET**2)
+        rho = np.minimum(normals @ normals.T, 1.0) / (1 + NUGGET**2)
         faces = _exposed_faces(t, rho)
         if self._points is None:
             self._draw(at, normals * densities(t)[:, None], len(faces) * size)
@@ -112,7 +110,7 @@ class JointRisk:
         points = normal_points(count, dimensions if basis is None else basis.shape[1], self._rng)
         self._points = points.T if basis is None else basis @ points.T
         shape = (min(len(at.t), _NUGGET_COLUMNS), count)
-        self._nuggets = _NUGGET * self._rng.standard_normal(shape, dtype=np.float32)
+        self._nuggets = NUGGET * self._rng.standard_normal(shape, dtype=np.float32)
 
 
 def _exposed_faces(t: Array, rho: Array) -> np.ndarray:

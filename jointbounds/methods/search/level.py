@@ -77,10 +77,24 @@ class Leveller:
         free = self.newton.is_free
         return -float(stop.iterate.betas[free][0]) if free.any() else program.value(stop.x)
 
+    def between(self, program: ConeProgram, unsafe: Outcome, safe: Array) -> Safe | None:
+        """After an early stop, a safe decision on the way from its last one to a safe one."""
+        last, there = unsafe.stop.x, self.judge(safe, rough=True)
+        betas = np.array([[reliability(risk.high) for risk in at] for at in (unsafe.risks, there)])
+        wanted = np.array([reliability(0.97 * eps) for eps in self.eps]) - betas[0]
+        # Where β is concave it lies above this chord.
+        share = (wanted / np.maximum(betas[1] - betas[0], 1e-9)).max()
+        if not 0 < share < 1:
+            return None
+        x = last + share * (safe - last)
+        risks = self.judge(x, rough=True)
+        return Safe(x, program.value(x), risks, []) if self.is_safe(risks) else None
+
     def optimise(self, program: ConeProgram, here: Iterate) -> Outcome:
         """Search from `here`, with every variable continuous."""
         newton, best, was_blocked = self.newton, None, False
         last_step = newton.steps + self.max_iterations
+        newton.start_afresh()
         for attempt in range(_ROUNDS):
             stop = newton.run(program, here, self.targets(self.aims), last_step)
             if stop.reason == "blocked":
@@ -108,10 +122,10 @@ class Leveller:
             widths = np.clip(widths, 0.0, 0.2)
             caution = 1 + max(attempt - 2, 0) / 2
             self.aims = self.eps / (1 + caution * (_HALF_WIDTHS * widths + newton.resolution))
-            spent = values >= self.aims * (1 - 1.5 * widths - 4 * newton.resolution)
+            spent = values >= self.aims * (1 - 1.5 * widths - 6 * newton.resolution - 1e-4)
             binds = stop.prices > 1e-6 * max(stop.prices.sum(), abs(cost), 1e-300)
             if safe and not was_blocked and (spent | ~binds | ~self.held).all():
                 return Outcome("converged", best, stop, risks)
-            here = newton.at(stop.x)
+            here = stop.iterate if stop.iterate.x is stop.x else newton.at(stop.x)
             self.calibrate(here, risks)
         return Outcome("user_limit", best, stop, risks)

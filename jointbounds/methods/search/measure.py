@@ -12,6 +12,9 @@ from ..rows import Margins
 
 # Beyond this many deviations the normal density underflows.
 FARTHEST = 37.0
+# The steps see each row with this much noise of its own, in deviations, which rounds the
+# corner between parallel rows. Judgements do not.
+NUGGET = 0.003
 
 
 @dataclass(frozen=True)

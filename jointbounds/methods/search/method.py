@@ -49,6 +49,10 @@ class Searching(ABC):
         """Only with noise on the right-hand side alone is the safe set sure to be convex."""
         return any(r.loading_slope is not None and r.size > 1 for r in model.constraints)
 
+    def _fallback(self, model: Model, cutoff: float = inf) -> Point:
+        """A decision that is proven safe, if there is one that costs at most `cutoff`."""
+        return _boole(model, cutoff)
+
     def _start(self, model: Model, risks: Sequence[Estimate]) -> Array:
         """A decision whose risks are near enough to eps for their slopes to be of use."""
         assert model.relaxation.x is not None
@@ -138,10 +142,14 @@ class Searching(ABC):
         if safe is not None:
             point = Point("optimal", safe.x, safe.cost, binding=safe.binding)
             risks = safe.risks if self.exact else None
-        # Boole's solution needs no margin for sampling error, so it wins where it is tight.
-        boole = _boole(model, cutoff=inf if point is None else point.value)
-        if boole.x is not None and "inaccurate" not in boole.status:
-            point, risks = boole, None
+        # A proven bound needs no margin for sampling error, so it wins where it is tight.
+        fallback = self._fallback(model, inf if point is None else point.value)
+        if fallback.x is not None and "inaccurate" not in fallback.status:
+            point, risks = fallback, None
+            if not settled and not len(model.program.integers):
+                rescued = leveller.between(model.program, outcome, fallback.x)
+                if rescued is not None and rescued.cost < point.value:
+                    point = Point("optimal", rescued.x, rescued.cost)
         if point is None:
             status = "infeasible" if outcome.reason == "blocked" else outcome.reason
             message = self._why_none(model, outcome)

@@ -24,6 +24,7 @@ _NARROWEST_RADIUS = 0.02
 _FIRST_REACH = 0.1
 _WIDEST_REACH = 0.2
 _NARROWEST_REACH = 0.005
+_SHORT_STEP = 0.04
 _LONGEST_CLIMB = 2.0
 _BACKTRACKS = 6
 
@@ -74,7 +75,11 @@ class Newton:
         self.is_free = np.arange(len(constraints)) == free
         self.resolution = max(measure.resolution for measure in measures)
         self.steps = 0
-        self._reach = _FIRST_REACH
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget how short the last steps had to be."""
+        self._radius, self._reach = _WIDEST_RADIUS, _FIRST_REACH
 
     def at(self, x: Array, margins: Sequence[Margins] | None = None) -> Iterate:
         """Expand every constraint around x."""
@@ -87,16 +92,16 @@ class Newton:
 
     def run(self, program: ConeProgram, here: Iterate, targets: Array, last_step: int) -> Stop:
         """Take steps from `here` until they gain nothing or `self.steps` reaches `last_step`."""
-        radius, prices = _WIDEST_RADIUS, np.zeros(len(targets))
+        prices = np.zeros(len(targets))
         while self.steps < last_step and monotonic() < self.deadline:
             self.steps += 1
             rising = self.is_free
-            trial = self._propose(program, here, targets, rising, radius)
+            trial = self._propose(program, here, targets, rising)
             restoring = trial.x is None and "unbounded" not in trial.status
             if restoring:
                 # No step reaches the targets, so first get as near to them as possible.
                 rising = ~self.is_free
-                trial = self._propose(program, here, targets, rising, radius, restoring=True)
+                trial = self._propose(program, here, targets, rising, restoring=True)
             if trial.x is None:
                 return Stop(trial.status, here.x, here, prices)
             latest = np.zeros(len(targets))
@@ -113,21 +118,39 @@ class Newton:
             if gain + latest @ shortfall <= self.resolution * unit and level:
                 if restoring:
                     return Stop("blocked", here.x, here, prices)
-                return Stop("converged", trial.x, here, prices)
+                last = self._last_step(here, trial.x, targets, merit)
+                if last is not None:
+                    return Stop("converged", trial.x, last, prices)
+                if self._radius <= _NARROWEST_RADIUS:
+                    return Stop("converged", here.x, here, prices)
+                self._radius = max(self._radius / 5, _NARROWEST_RADIUS)
+                continue
 
             found = self._line_search(here, trial, merit, merit(here) - trial.value)
             if found is None:
                 # The expansion no longer predicts the measure, at any length of step.
-                if radius > _NARROWEST_RADIUS:
-                    radius, self._reach = _NARROWEST_RADIUS, _NARROWEST_REACH
+                if self._radius > _NARROWEST_RADIUS:
+                    self._radius, self._reach = _NARROWEST_RADIUS, _NARROWEST_REACH
                     here = self.at(here.x, here.margins)
                     continue
                 reason = "blocked" if restoring else "converged" if level else "user_limit"
                 return Stop(reason, here.x, here, prices)
             here, length = found
-            radius *= 2.0 if length == 1 else max(length, 0.25)
-            radius = min(max(radius, _NARROWEST_RADIUS), _WIDEST_RADIUS)
+            radius = self._radius * (2.0 if length == 1 else max(length, 0.25))
+            self._radius = min(max(radius, _NARROWEST_RADIUS), _WIDEST_RADIUS)
         return Stop("user_limit", here.x, here, prices)
+
+    def _last_step(
+        self, here: Iterate, x: Array, targets: Array, merit: "_Merit"
+    ) -> Iterate | None:
+        """An expansion that holds at x. Where the cost is flat, even this step can be long."""
+        margins = [rows.margins(x) for rows in self.constraints]
+        moves = map(_moves, here.margins, margins)
+        if max(np.abs(move).max(initial=0.0) for move in moves) <= _SHORT_STEP:
+            return here
+        there = self.at(x, margins)
+        promised = np.where(merit.rising, here.betas, targets)
+        return there if (promised - there.betas).max() <= 4 * self.resolution else None
 
     def _propose(
         self,
@@ -135,7 +158,6 @@ class Newton:
         here: Iterate,
         targets: Array,
         rising: np.ndarray,
-        radius: float,
         *,
         restoring: bool = False,
     ) -> Point:
@@ -153,7 +175,7 @@ class Newton:
             highest = min(((here.betas - targets)[rising]).min() + _LONGEST_CLIMB, FARTHEST)
             cones.append(Cone("nonneg", [1.0], [highest]).on(np.array([surplus])))
         floors = [
-            _floors(rows, at, radius, beta if free else None)
+            _floors(rows, at, self._radius, beta if free else None)
             for rows, at, beta, free in zip(
                 self.constraints, here.margins, here.betas, self.is_free, strict=True
             )
@@ -171,7 +193,8 @@ class Newton:
         for _ in range(_BACKTRACKS):
             x = here.x + length * (trial.x - here.x)
             margins = [rows.margins(x) for rows in self.constraints]
-            moved = max(map(_spread_of_move, here.margins, margins))
+            moves = map(_moves, here.margins, margins)
+            moved = max(float(np.std(move)) if len(move) else 0.0 for move in moves)
             self._reach = min(max(moved / 2, _NARROWEST_REACH), _WIDEST_REACH)
             there = self.at(x, margins)
             achieved = start - merit(there)
@@ -216,7 +239,7 @@ def _floors(rows: Rows, at: Margins, radius: float, free_beta: float | None) -> 
     return floors
 
 
-def _spread_of_move(before: Margins, after: Margins) -> float:
-    """How far the rows near failure moved against each other."""
+def _moves(before: Margins, after: Margins) -> Array:
+    """How far each row that is now near failure has moved."""
     near = np.isfinite(before.t) & np.isfinite(after.t) & (after.t <= after.t.min() + 0.5)
-    return float(np.std(after.t[near] - before.t[near])) if near.any() else 0.0
+    return after.t[near] - before.t[near]
