@@ -17,6 +17,7 @@ from powerflow_adapters.backends.opendss.flow import Network, Volts
 from powerflow_adapters.backends.opendss.jacobian import Jacobian
 from powerflow_adapters.backends.opendss.load_models import Phase, generator_phases, load_phases
 from powerflow_adapters.backends.opendss.sampler import Sampler
+from powerflow_adapters.backends.opendss.script import engine_says
 from powerflow_adapters.backends.opendss.wiring import Sites, Wiring
 from powerflow_adapters.backends.protocol import (
     FeederError,
@@ -68,8 +69,7 @@ class OpenDSSBackend:
             self._generators = tuple(elements.generators(self._circuit, self._wiring))
             self._move_to(self._positions)
         except dss.DSSException as error:
-            cause = " ".join(str(error.args[1]).split())
-            raise FeederError(f"{path}: OpenDSS cannot solve the circuit: {cause}") from None
+            raise FeederError(f"{path}: {engine_says(error)}") from None
         self._load_phases: list[Phase] | None = None
         # The script's own Solve may have left a control in mid-action.
         self._controls_are_fresh = not self._circuit.controls_hunted

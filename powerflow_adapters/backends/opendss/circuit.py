@@ -1,11 +1,14 @@
 """Load a script into an engine of its own, and make the circuit fit for snapshot studies."""
 
+import tempfile
+import threading
 import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from powerflow_adapters.backends.opendss.script import Script, contained
+from powerflow_adapters.backends.opendss.script import Script, engine_says
 from powerflow_adapters.backends.protocol import FeederError
 
 # These change their own state as they are iterated, so a power flow would depend on the last.
@@ -17,6 +20,7 @@ _HELD_CLASSES = (
 )  # fmt: skip
 _FIXED_KVAR_MODELS = (6, 7)
 _SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW, _VARIABLE = 0, 0, -1, 2, 1, 0
+_SWITCHES = threading.Lock()
 
 
 class Circuit:
@@ -40,10 +44,20 @@ class Circuit:
 
     def load(self) -> None:
         """Run the script afresh, which is the only way to clear all that the controls recall."""
+        with (
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+            _contained(self.dss),
+        ):
+            try:
+                self._load(Path(scratch))
+            except self.dss.DSSException as error:
+                raise FeederError(f"{self.path}: {engine_says(error)}") from None
+
+    def _load(self, scratch: Path) -> None:
         dss = self.dss
         dss.Basic.ClearAll()
         dss.Text.Command("set DefaultBaseFrequency=60")
-        script = Script(dss, self.path)
+        script = Script(dss, self.path, scratch)
         self.files, self.notes = tuple(map(str, script.files)), script.notes
         self.controls_hunted = script.controls_hunted
         if self.controls_hunted:
@@ -105,11 +119,7 @@ class Circuit:
 
     def _enter_snapshot_mode(self) -> None:
         solution = self.dss.Solution
-        self.controls_act = solution.ControlMode() != _CONTROLS_OFF
-        if not self.controls_act:
-            self.notes.append(
-                "The script sets ControlMode=Off, so regulators and capacitors never move."
-            )
+        self.dss.Text.Command("set DemandInterval=no TraceControl=no")
         if solution.Mode() != _SNAPSHOT or solution.LoadModel() == _ADMITTANCE:
             self.notes.append(
                 f"The script ends in {solution.ModeID()} mode"
@@ -118,6 +128,11 @@ class Circuit:
             )
             solution.Mode(_SNAPSHOT)
             solution.LoadModel(_POWER_FLOW)
+        self.controls_act = solution.ControlMode() != _CONTROLS_OFF
+        if not self.controls_act:
+            self.notes.append(
+                "The script sets ControlMode=Off, so regulators and capacitors never move."
+            )
         solution.ControlMode(_STATIC)
 
     def _hold_other_controls(self) -> None:
@@ -173,6 +188,24 @@ def bus_name(terminal: str) -> str:
     return terminal.partition(".")[0].lower()
 
 
+@contextmanager
+def _contained(dss: Any) -> Iterator[None]:
+    """Keep the engine from changing directory or opening an editor.
+
+    Both switches hold for the whole process, so they are put back for other users of OpenDSS,
+    and only one thread at a time may be here.
+    """
+    with _SWITCHES:
+        change_dir, editor = dss.Basic.AllowChangeDir(), dss.Basic.AllowEditor()
+        dss.Basic.AllowChangeDir(False)
+        dss.Basic.AllowEditor(False)
+        try:
+            yield
+        finally:
+            dss.Basic.AllowChangeDir(change_dir)
+            dss.Basic.AllowEditor(editor)
+
+
 def _new_engine() -> Any:
     try:
         import opendssdirect
@@ -180,5 +213,5 @@ def _new_engine() -> Any:
         raise FeederError(
             'Reading .dss files needs OpenDSS. Install it with: pip install ".[opendss]"'
         ) from None
-    with contained(opendssdirect):
+    with _contained(opendssdirect):
         return opendssdirect.NewContext()

@@ -61,7 +61,7 @@ class Sampler:
         ports = Ports.of([phase.pair for phase in phases])
         dense = len(phases) <= _MAX_DENSE_PORTS
         dense &= len(phases) * len(wiring.nodes) <= _MAX_DENSE_ENTRIES
-        self._dtype = np.float32 if single and dense else np.float64
+        self._dtype: Any = np.float32 if single and dense else np.float64
         self._currents = _Currents(
             phases, np.abs(ports.across(volts)), self._site_va @ power_kva, load_scale, self._dtype
         )

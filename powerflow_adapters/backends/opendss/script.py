@@ -8,9 +8,7 @@ import codecs
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +46,8 @@ class Script:
         controls_hunted: Whether a Solve gave up before the controls came to rest.
     """
 
-    def __init__(self, dss: Any, path: Path) -> None:
+    def __init__(self, dss: Any, path: Path, scratch: Path) -> None:
+        """Monitors, meters and traces write to `scratch`."""
         self.files: dict[Path, None] = {}
         self.notes: list[str] = []
         self.controls_hunted = False
@@ -58,14 +57,9 @@ class Script:
         commands = range(1, dss.Executive.NumCommands() + 1)
         self._commands = [dss.Executive.Command(i).lower() for i in commands]
         self._full_names = {name: name for name in self._commands}
-        # Monitors, meters and traces write to the data path.
-        with (
-            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
-            contained(dss),
-        ):
-            self._scratch = Path(scratch)
-            dss.Basic.DataPath(scratch)
-            self._run_file(path)
+        self._scratch = scratch
+        dss.Basic.DataPath(str(scratch))
+        self._run_file(path)
 
     def _run_file(self, path: Path) -> None:
         self.files[path] = None
@@ -78,8 +72,7 @@ class Script:
                 raise FeederError(f"{path}, line {number}: {error}") from None
             except self._dss.DSSException as error:
                 if error.args[0] != _CONTROLS_DID_NOT_REST:
-                    cause = " ".join(str(error.args[1]).split())
-                    raise FeederError(f"{path}, line {number}: OpenDSS says: {cause}") from None
+                    raise FeederError(f"{path}, line {number}: {engine_says(error)}") from None
                 self._dss.Text.Command("get mode")  # Any command lifts the engine's abort flag.
                 self.controls_hunted = True
         self._open.pop()
@@ -158,20 +151,9 @@ class _LineError(Exception):
     """A fault whose file and line the caller knows."""
 
 
-@contextmanager
-def contained(dss: Any) -> Iterator[None]:
-    """Keep the engine from changing directory or opening an editor.
-
-    Both switches hold for the whole process, so they are put back for other users of OpenDSS.
-    """
-    change_dir, editor = dss.Basic.AllowChangeDir(), dss.Basic.AllowEditor()
-    dss.Basic.AllowChangeDir(False)
-    dss.Basic.AllowEditor(False)
-    try:
-        yield
-    finally:
-        dss.Basic.AllowChangeDir(change_dir)
-        dss.Basic.AllowEditor(editor)
+def engine_says(error: Exception) -> str:
+    """An engine's error on one line."""
+    return "OpenDSS says: " + " ".join(str(error.args[1]).split())
 
 
 def _read_text(path: Path) -> str:

@@ -4,18 +4,18 @@ Conductors carry the engine's node numbers, which follow its Y matrix; 0 is the 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from powerflow_adapters.backends.names import did_you_mean, listed
 from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
 from powerflow_adapters.backends.opendss.levels import shallow_order
+from powerflow_adapters.backends.opendss.topology import Topology, read_topology
 from powerflow_adapters.backends.protocol import FeederError
 
 GROUND = 0
@@ -101,12 +101,13 @@ class Wiring:
         self.conductors_of_bus = np.array(
             [[*c.values(), *[GROUND] * (widest - len(c))] for c in self._conductors.values()]
         )
-        self.branches, grounded = _topology(circuit, list(self._conductors))
+        topology = read_topology(circuit, list(self._conductors))
+        self.branches = topology.branches
         self.dead_buses: list[str] = []
         self.notes: list[str] = []
         self._ports_of_bus: dict[str, dict[str, tuple[int, int]]] = {}
         self._phases: dict[str, dict[int, int]] = {}
-        base_volts = self._choose_nodes(circuit, grounded)
+        base_volts = self._choose_nodes(circuit, topology)
         self._refuse_islands_with_power(circuit)
         self.nodes = tuple(name for ports in self._ports_of_bus.values() for name in ports)
         self.bus_of_node = tuple(bus for bus, ports in self._ports_of_bus.items() for _ in ports)
@@ -170,7 +171,7 @@ class Wiring:
             for pair in pairs
         ]
 
-    def _choose_nodes(self, circuit: Circuit, grounded: set[str]) -> dict[str, float]:
+    def _choose_nodes(self, circuit: Circuit, topology: Topology) -> dict[str, float]:
         dss = circuit.dss
         volts = self._volts.tolist()
         base_volts: dict[str, float] = {}
@@ -189,16 +190,17 @@ class Wiring:
             if not base:
                 without_base.append(bus)
                 continue
-            neutral = GROUND
-            if bus in grounded or len(conductors) == 1:
-                low = [n for n, c in conductors.items() if abs(volts[c]) < _NEUTRAL_PU * highest]
-                if neutrals := [n for n in low if n > 3]:
-                    neutral = conductors[neutrals[0]]
+            low = [n for n, c in conductors.items() if abs(volts[c]) < _NEUTRAL_PU * highest]
+            phases = {n: c for n, c in conductors.items() if n <= 3 or n not in low}
+            if bus in topology.grounded or len(phases) == 1:
+                wires = [conductors[n] for n in low if n > 3 and conductors[n] in topology.wired]
+                if wires:
                     four_wire.append(bus)
-                phases = {n: c for n, c in conductors.items() if n not in neutrals}
-                ports = {f"{bus}.{n}": (c, neutral) for n, c in phases.items()}
+                ports = {
+                    f"{bus}.{n}": (c, wires[0] if wires else GROUND) for n, c in phases.items()
+                }
             else:
-                phases = dict(list(conductors.items())[:3])
+                phases = dict(list(phases.items())[:3])
                 numbers = list(phases)
                 ring = zip(numbers, numbers[1:] + numbers[: len(numbers) // 3], strict=False)
                 ports = {f"{bus}.{a}.{b}": (phases[a], phases[b]) for a, b in ring}
@@ -253,49 +255,3 @@ class Wiring:
                 f"{self._path}: the feeder has an island. Nothing joins these to the source: "
                 f"{places}. Close the switch or add the line that feeds them, or disable them."
             )
-
-
-def _topology(circuit: Circuit, buses: list[str]) -> tuple[list[tuple[str, str]], set[str]]:
-    """The pairs of joined buses, and the buses whose wires reach a grounded winding or source."""
-    dss, element = circuit.dss, circuit.dss.CktElement
-    index = {bus: i for i, bus in enumerate(buses)}
-    branches: dict[tuple[str, str], None] = {}
-    wires: list[tuple[int, int]] = []
-    grounds: set[str] = set()
-    for _ in each(dss.PDElements):
-        kind = element.Name().partition(".")[0].lower()
-        ends = [bus_name(terminal) for terminal in element.BusNames()]
-        phases = range(1, element.NumPhases() + 1)
-        is_open = any(
-            element.IsOpen(terminal, 0) and all(element.IsOpen(terminal, p) for p in phases)
-            for terminal in range(1, len(ends) + 1)
-        )
-        if is_open:
-            continue
-        joined = [(ends[0], end) for end in ends[1:] if end != ends[0]]
-        branches.update(dict.fromkeys(joined))
-        if kind != "transformer":
-            wires += [(index[a], index[b]) for a, b in joined]
-        if kind in ("transformer", "autotrans") or (kind != "capacitor" and not joined):
-            grounds.update(_grounded_ends(circuit, ends))
-    for _ in each(dss.Vsources):
-        grounds.update(_grounded_ends(circuit, [bus_name(t) for t in element.BusNames()]))
-    first, second = np.array(wires, dtype=np.intp).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(first.size), (first, second)), shape=(len(buses),) * 2)
-    _, part = connected_components(graph, directed=False)
-    grounded_parts = {part[index[bus]] for bus in grounds}
-    return list(branches), {bus for bus in buses if part[index[bus]] in grounded_parts}
-
-
-def _grounded_ends(circuit: Circuit, ends: list[str]) -> Iterable[str]:
-    """The active element's buses where raising all its wires together would draw current."""
-    element = circuit.dss.CktElement
-    conductors = np.array(element.NodeRef())
-    size = conductors.size
-    admittance = np.array(element.YPrim()).view(complex).reshape(size, size)
-    bus_of_conductor = np.repeat(ends, size // len(ends))
-    for bus in dict.fromkeys(ends):
-        on_bus = (bus_of_conductor == bus) & (conductors != GROUND)
-        block = admittance[on_bus][:, on_bus]
-        if block.size and np.abs(block.sum(axis=1)).max() > 1e-4 * np.abs(block).max():
-            yield bus

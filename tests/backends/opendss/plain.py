@@ -34,7 +34,7 @@ class PlainOpenDSS:
     def _add_generator(self, index, site, delta):
         bus, *phases = site.split(".")
         assert self.dss.Circuit.SetActiveBus(bus) >= 0, bus
-        kv, nodes = self.dss.Bus.kVBase(), [str(n) for n in self.dss.Bus.Nodes()]
+        kv, nodes = self.dss.Bus.kVBase(), [str(n) for n in self.dss.Bus.Nodes() if n <= 3]
         if len(phases) == 2 or (delta and not phases):
             count = 1 if phases else 3
             wiring = f"bus1={site} phases={count} conn=delta kv={kv * 3**0.5}"
