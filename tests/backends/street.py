@@ -75,7 +75,7 @@ def matpower_text():
             "mpc.baseMVA = 10;",
             "mpc.bus = [",
             *(
-                f"  {bus} {3 if bus == '1' else 1} {s.real:g} {s.imag:g} 0 0 1 1 0 {KV:g} 1 1.1 0.9;"
+                f"  {bus} {3 if bus == '1' else 1} {s.real:g} {s.imag:g} 0 0 1 1 0 {KV:g} 1 2 0;"
                 for bus, s in loads.items()
             ),
             "];",

@@ -24,6 +24,9 @@ from powerflow_adapters.backends.protocol import FeederError, Injections, Layout
 BLOCK_ENTRIES = 30_000
 # From here on, a Jacobian at the batch's own centre saves more than it costs.
 RECENTRE_DRAWS = 64
+# Where iterations stop. Small batches are often differenced; large ones are only counted.
+FINE_STEP = 1e-11
+SAMPLING_STEP = 2e-8
 
 
 class NumpyBackend:
@@ -153,9 +156,9 @@ class NumpyBackend:
     def _nominal(self, sites: Index, power_kva: Complex, load_scale: Real) -> Complex:
         return self._equations.nominal_power(self._on_rows(sites, power_kva), load_scale)
 
-    def _solve(self, around: Linearisation, nominal: Complex) -> Complex:
+    def _solve(self, around: Linearisation, nominal: Complex, last_step: float) -> Complex:
         """Complex voltages of shape (rows, draws). Only Newton's method declares divergence."""
-        v = self._equations.chord(around, nominal)
+        v = self._equations.chord(around, nominal, last_step)
         for draw in np.flatnonzero(np.isnan(v[0])):
             found = self._equations.newton(self._base_v, nominal[:, draw])
             if found is not None:
@@ -167,7 +170,7 @@ class NumpyBackend:
         self, sites: Index, power_kva: Complex, load_scale: float
     ) -> Linearisation | None:
         nominal = self._nominal(sites, power_kva[None], np.array([load_scale]))
-        v = self._solve(self._base, nominal)[:, 0]
+        v = self._solve(self._base, nominal, FINE_STEP)[:, 0]
         return None if np.isnan(v[0]) else self._equations.linearise(v, nominal[:, 0])
 
     def _solved_blocks(
@@ -177,13 +180,14 @@ class NumpyBackend:
         around, draws = self._base, len(injections.load_scale)
         if draws >= RECENTRE_DRAWS:
             around = self._linearise(sites, *_centre(injections)) or around
+        last_step = SAMPLING_STEP if draws >= sampling.FEWEST_DRAWS else FINE_STEP
         size = max(BLOCK_ENTRIES // self._equations.rows, 8)
         for start in range(0, draws, size):
             block = slice(start, start + size)
             with np.errstate(all="ignore"):
                 power_kva, load_scale = injections.power_kva[block], injections.load_scale[block]
                 nominal = self._nominal(sites, power_kva, load_scale)
-                v = self._solve(around, nominal)
+                v = self._solve(around, nominal, last_step)
             yield block, v, nominal
 
     @np.errstate(all="ignore")

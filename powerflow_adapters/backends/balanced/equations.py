@@ -19,7 +19,6 @@ NEWTON_STEPS = 30
 # Newton's method converges quadratically, so a step this small leaves only rounding error.
 NEWTON_TOLERANCE = 1e-8
 CHORD_STEPS = 40
-CHORD_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -152,7 +151,7 @@ class Equations:
                 return v
         return None
 
-    def chord(self, around: Linearisation, nominal: Complex) -> Complex:
+    def chord(self, around: Linearisation, nominal: Complex, last_step: float) -> Complex:
         """Solve a batch with one Jacobian; NaN for the draws that are too far from it."""
         draws = nominal.shape[1]
         solved = np.full(nominal.shape, np.nan, dtype=complex)
@@ -165,8 +164,8 @@ class Equations:
             v[self.free] += origin * (step[:half] + 1j * step[half:])
             size = np.abs(step).max(axis=0)
             stalled = ~(size < 0.8 * last)
-            # Very short branches leave rounding noise that can lie above the tolerance.
-            done = (size < CHORD_TOLERANCE) | (stalled & (size < NEWTON_TOLERANCE))
+            # Very short branches leave rounding noise that can lie above `last_step`.
+            done = (size < last_step) | (stalled & (size < NEWTON_TOLERANCE))
             going = ~(done | stalled | (size > 1))
             last = size
             if not going.all():

@@ -27,8 +27,9 @@ from powerflow_adapters.backends.balanced.network import Complex, Index, Real
 Single = NDArray[np.float32]
 
 TOLERANCE_PU = 1e-7
+FEWEST_DRAWS = 256
 MOST_ROUNDS = 16
-# Five arrays of this many complex numbers stay in a core's second-level cache.
+# The work arrays for this many pairs of a draw and a row stay in a core's second-level cache.
 BLOCK_ENTRIES = 16_000
 # The largest dense response, in pairs of a row with power and any row.
 MOST_RESPONSE_ENTRIES = 400_000
@@ -52,7 +53,7 @@ def suits(equations: Equations, draws: int, sites: int) -> bool:
         and not equations.held.size
         and sites > 0
         and active * equations.rows <= MOST_RESPONSE_ENTRIES
-        and draws >= max(256, active)
+        and draws >= max(FEWEST_DRAWS, active)
     )
 
 
