@@ -37,20 +37,23 @@ def broadcast(array: Array, size: int, name: str, each: str) -> Array:
 
 
 def labels_of(values: Any, axis: int) -> list[Any] | None:
-    """Return the labels of a pandas object along an axis, unless they merely count from 0."""
+    """Return the labels of a pandas object along an axis."""
     axes = getattr(values, "axes", ())
-    if axis >= len(axes):
-        return None
-    labels = list(axes[axis])
-    return None if labels == list(range(len(labels))) else labels
+    return list(axes[axis]) if axis < len(axes) else None
 
 
 def shared_labels(what: str, **labelled: list[Any] | None) -> list[Any] | None:
     """Return the labels on which the arguments agree. Arrays are matched by position."""
     given = [(name, labels) for name, labels in labelled.items() if labels is not None]
-    for name, labels in given[1:]:
-        first, expected = given[0]
+    chosen = [(name, labels) for name, labels in given if not _are_default(labels)]
+    if not chosen:
+        return None
+    first, expected = chosen[0]
+    for name, labels in given:
         if len(labels) != len(expected) or labels == expected:
+            continue
+        # Default labels claim nothing, unless the others are the same numbers reordered.
+        if _are_default(labels) and set(labels) != set(expected):
             continue
         i = next(i for i, label in enumerate(labels) if label != expected[i])
         raise ValueError(
@@ -58,4 +61,8 @@ def shared_labels(what: str, **labelled: list[Any] | None) -> list[Any] | None:
             f"{expected[i]!r} in one and {labels[i]!r} in the other. Reindex them alike, or "
             "use .to_numpy() to match them by position."
         )
-    return given[0][1] if given else None
+    return expected
+
+
+def _are_default(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))

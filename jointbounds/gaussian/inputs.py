@@ -69,6 +69,8 @@ def checked_rows(
             mean = broadcast(finite_array(mean, "mean"), p, "mean", "column of A")
             row_mean, rounding = A @ mean, 4 * _EPS * (np.abs(A) @ np.abs(mean))
         normals, row_std = _noise(A, cov, factor, std)
+    if not normals.shape[1]:
+        normals = np.zeros((n, 1))
     if not np.isfinite(row_std + rounding).all():
         raise ValueError("A times the mean or the noise overflows. Use larger units.")
     return CheckedRows(normals, row_mean, row_std, lower, upper, rounding, names)
@@ -98,7 +100,7 @@ def _check_labels(
     )
     rows = None if one_row else labels_of(A, 0)
     labels = shared_labels("rows", A=rows, lower=labels_of(lower, 0), upper=labels_of(upper, 0))
-    return labels if labels and len(labels) == (1 if one_row else len(A)) else None
+    return labels if labels and len(labels) == (1 if one_row else shape_of(A)[0]) else None
 
 
 def _checked_names(names: Any, n: int) -> tuple[str, ...] | None:

@@ -6,6 +6,7 @@ face fails on a half of that line, so the risk on it is the largest tail on each
 
 import math
 from functools import cache, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -24,7 +25,10 @@ _TABLE_START, _TABLE_END, _TABLE_STEPS = -6, 12, 1024
 _UNDERFLOW_LIMIT = 35.0
 # Unconditioned draws keep the constant control bounded.
 _FREE_SHARE = 1 / 8
-_CAP_QUANTILES = np.array([0.3, 0.55, 0.8, 0.95])
+# This many faces by a block of points stay in the processor's cache.
+_TILE_FACES = 128
+_PILOT_POINTS = 64
+_CAP_QUANTILES = np.array([0.95, 0.8, 0.55, 0.3])
 
 
 class RiskOnLines:
@@ -40,7 +44,8 @@ class RiskOnLines:
         free = _FREE_SHARE if nearest < _UNDERFLOW_LIMIT else 0.0
         self._mixture = mixture = Mixture(faces, crowds, coarse=coarse, free=free)
         self.dim = mixture.dim
-        self.width = len(faces.limits) + self.dim
+        self.cost = len(crowds) + self.dim
+        self.width = max(min(len(crowds), _TILE_FACES), self.dim // 2) if free else self.cost
         self.log_scale = mixture.log_scale - math.log1p(-free)
         self.ceiling = float(crowds.max())
         self.bias = 1e-4 if coarse else 1e-9
@@ -51,36 +56,46 @@ class RiskOnLines:
         self._crossings = mixture.normals * (-units / self._slopes[:, None]).astype(dtype)
         self._crossings[:, 0] = units * (mixture.limits / self._slopes - origin)
         self._weights = mixture.weights.astype(dtype)
-        sides = slice(0, mixture.rising), slice(mixture.rising, len(crowds))
-        self._sides = [side for side in sides if side.start < side.stop]
+        self._tiles = [
+            (side, slice(start, min(start + _TILE_FACES, end)))
+            for side, (first, end) in enumerate(pairwise([0, mixture.rising, len(crowds)]))
+            for start in range(first, end, _TILE_FACES)
+        ]
         self._caps: Array | None = None
 
     def __call__(self, points: Points) -> Array:
         mixture = self._mixture
         z = mixture.place(points, *mixture.pick(points))
         z[0] = 1
-        crossings = self._crossings @ z
         if not mixture.free:
-            return self._beyond_underflow(crossings)
-        tails = _looked_up_tails(crossings) if mixture.coarse else ndtr(-crossings)
-        largest = [tails[side].max(axis=0) for side in self._sides]
+            return self._beyond_underflow(self._crossings @ z)
         if self._caps is None:
-            self._caps, self._control_means = self._choose_caps(np.maximum.reduce(largest))
-        floor = mixture.free * math.exp(self.log_scale)
-        values = np.empty((len(self._caps) + 2, points.count))
-        values[0] = np.minimum(sum(largest), 1)
-        values[1] = floor
-        density = self._weights @ tails + values[1]
-        for row, cap in enumerate(self._caps, 2):
-            values[row] = self._weights @ np.minimum(tails, cap, out=tails)
-        values /= density
+            self._caps, self._control_means = self._choose_caps(z[:, :_PILOT_POINTS])
+        largest = np.zeros((2, points.count), z.dtype)
+        sums = np.zeros((1 + len(self._caps), points.count), z.dtype)
+        for side, tile in self._tiles:
+            tails = self._tails(tile, z)
+            np.maximum(largest[side], tails.max(axis=0), out=largest[side])
+            sums[0] += self._weights[tile] @ tails
+            for row, cap in enumerate(self._caps, 1):
+                sums[row] += self._weights[tile] @ np.minimum(tails, cap, out=tails)
+        values = np.empty((len(sums) + 1, points.count))
+        values[0] = np.minimum(largest[0] + largest[1], 1)
+        values[1] = mixture.free * math.exp(self.log_scale)
+        values[2:] = sums[1:]
+        values /= sums[0] + values[1]
         values[1:] -= self._control_means
         return values
 
-    def _choose_caps(self, largest: Array) -> tuple[Array, Array]:
+    def _tails(self, tile: slice, z: Array) -> Array:
+        crossings = self._crossings[tile] @ z
+        return _looked_up_tails(crossings) if self._mixture.coarse else ndtr(-crossings)
+
+    def _choose_caps(self, z: Array) -> tuple[Array, Array]:
         """Return falling caps that spread over the largest tails, and the controls' means."""
         mixture = self._mixture
-        caps = np.sort(largest)[(_CAP_QUANTILES[::-1] * len(largest)).astype(int)]
+        largest = np.max([self._tails(tile, z).max(axis=0) for _, tile in self._tiles], axis=0)
+        caps = np.sort(largest)[(_CAP_QUANTILES * len(largest)).astype(int)]
         # A tail capped at c is the chance to fail beyond the point that leaves c of the line.
         corners = np.empty((2, len(caps), len(self._slopes)))
         corners[0], corners[1] = mixture.limits, -ndtri(caps[:, None].astype(float))
@@ -92,7 +107,7 @@ class RiskOnLines:
         log_tails = log_ndtr(-crossings)
         largest = log_tails.max(axis=0)
         tails = np.exp(log_tails - largest)
-        union = sum(tails[side].max(axis=0) for side in self._sides)
+        union = sum(side.max(axis=0, initial=0) for side in np.split(tails, [self._mixture.rising]))
         return np.minimum(union, np.exp(np.minimum(-largest, 1))) / (self._weights @ tails)[None]
 
 

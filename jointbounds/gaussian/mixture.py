@@ -7,7 +7,7 @@ crowd are picked less often, so that a lone face is not drowned out.
 import math
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from jointbounds.bounds.events import Array, Indices
 from jointbounds.gaussian.slabs import Faces
@@ -15,6 +15,8 @@ from jointbounds.gaussian.sobol import Points
 
 _ANCHORS = 64
 _LEADING_AXES = 24
+# The best weight is the mean of 1/count, which is above 1/mean. This power was best in trials.
+_DAMPING = 0.6
 
 
 def crowding(faces: Faces) -> Array:
@@ -41,14 +43,14 @@ def crowding(faces: Faces) -> Array:
     spread = np.sqrt(np.maximum(1 - rho * rho * (1 - variance), 1e-12))
     follows = ndtr((rho * (mean + limits - depth) - limits[anchors, None]) / spread)
     follows[np.arange(len(anchors)), anchors] = 0
-    return 1 + copies @ follows
+    return (1 + copies @ follows) ** _DAMPING
 
 
 def along_principal_axes(normals: Array, weights: Array) -> Array:
     """Rewrite the normals in a basis whose first axes carry most of their weight."""
     n, dim = normals.shape
     if 2 * n <= dim or n < dim <= 2 * _LEADING_AXES:
-        normals = np.linalg.qr(normals.T, mode="r").T
+        normals = np.transpose(np.linalg.qr(normals.T, mode="r"))
         dim = n
     if dim <= 2 * _LEADING_AXES:
         return normals @ np.linalg.eigh((normals.T * weights) @ normals)[1][:, ::-1]
@@ -100,12 +102,15 @@ class Mixture:
         self._columns = np.zeros((normals.shape[1], len(normals) + 1), self.normals.dtype)
         self._columns[:, :-1] = self.normals.T
         self._log_p = np.append(self.log_p, 0.0)
+        self._p = np.exp(self._log_p)
         self._cumulative = (1 - free) * self.chances.cumsum()[: None if free else -1]
 
     def pick(self, points: Points) -> tuple[Indices, Array]:
         """Return a face for each point, and a value beyond its limit."""
         choice, depth = points.uniform(slice(2))
         picked = self._cumulative.searchsorted(choice)
+        if self.coarse:
+            return picked, -ndtri(depth * self._p[picked])
         return picked, -ndtri_exp(np.log(depth) + self._log_p[picked])
 
     def place(self, points: Points, picked: Indices, values: Array) -> Array:

@@ -7,8 +7,9 @@ from itertools import chain
 
 import numpy as np
 
+from jointbounds.bounds.events import Array
 from jointbounds.bounds.pairs import quadrants
-from jointbounds.gaussian.plain import count_draws
+from jointbounds.gaussian.plain import all_fail, count_draws
 from jointbounds.gaussian.polytope import binding_rows, tightened
 from jointbounds.gaussian.results import LogRange, log_complement, log_of
 from jointbounds.gaussian.sampling import Goal, refine, refinements
@@ -22,7 +23,7 @@ _ZERO = LogRange.between(-math.inf, -math.inf)
 _MODERATE_RISK = 0.6
 
 
-def frechet_limits(log_p: np.ndarray) -> LogRange:
+def frechet_limits(log_p: Array) -> LogRange:
     """Return Fréchet's limits on the chance that events of these log probabilities all occur."""
     misses = -float(np.expm1(log_p).sum())
     return LogRange.between(log_complement(log_of(misses)), float(log_p.min(initial=0)))
@@ -106,7 +107,7 @@ def _sample(
     if math.exp(proven.high) <= goal.atol and goal.atol:
         return proven, False
     cap = goal.cap(weights.cost)
-    estimates: Iterator[LogRange] = refinements(weights, replace(goal, samples=cap))
+    estimates: Iterator[LogRange] = refinements(weights, goal)
     first = next(estimates, proven)
     if may_give_up and first.relative_error() > 0.15 and cap >= 4 * first.samples > 0:
         return first.within(proven), True
@@ -123,6 +124,6 @@ def estimate_intersection(slabs: Slabs, goal: Goal) -> LogRange:
         return LogRange.between(float(slabs.log_risks.sum()), float(slabs.log_risks.sum()))
     faces = slabs.faces()
     if len(faces.limits) > len(slabs):
-        return count_draws(slabs, lambda fails: fails.all(axis=1), goal).within(proven)
+        return count_draws(slabs, all_fail, goal).within(proven)
     beyond = Slabs(faces.normals, faces.limits, np.full(len(slabs), np.inf))
     return estimate_probability(beyond, goal)

@@ -15,6 +15,18 @@ _BLOCK_ENTRIES = 1 << 19
 Flags = NDArray[np.bool_]
 
 
+def some_fail(fails: Flags) -> Flags:
+    return np.logical_or.reduce(fails, axis=1)
+
+
+def none_fail(fails: Flags) -> Flags:
+    return ~some_fail(fails)
+
+
+def all_fail(fails: Flags) -> Flags:
+    return np.logical_and.reduce(fails, axis=1)
+
+
 def count_draws(slabs: Slabs, is_hit: Callable[[Flags], Flags], goal: Goal) -> LogRange:
     """Estimate the share of draws that are hits, given which rows fail (draws by rows)."""
     rng = np.random.default_rng(goal.rng)

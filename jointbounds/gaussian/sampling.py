@@ -17,6 +17,8 @@ MAX_SAMPLES = 1 << 23
 # Without a cap from the caller, points times rows stops here, after some seconds.
 _MAX_WORK = 1 << 31
 _CACHE_ENTRIES = 1 << 17
+# From here on a look at the interval is cheap beside a round, so rounds are shorter.
+_SPLIT_ENTRIES = 1 << 18
 # Replicates are skewed, and stopping at the first narrow interval favours low spreads. Both cost
 # coverage, and this factor restores it: see tests/benchmarks/coverage.py.
 _CAUTION = 1.15
@@ -49,7 +51,7 @@ class Goal:
         atol = as_number(atol, "atol")
         if not 0 <= atol < 1:
             raise ValueError(f"atol must be at least 0 and below 1, but is {atol}.")
-        if not (isinstance(rng, int) and rng >= 0 or isinstance(rng, np.random.SeedSequence)):
+        if not ((isinstance(rng, int) and rng >= 0) or isinstance(rng, np.random.SeedSequence)):
             try:
                 rng = np.random.default_rng(rng)
             except (TypeError, ValueError):
@@ -65,9 +67,9 @@ class Goal:
             return True
         return self.atol > 0 and math.exp(found.high) - math.exp(found.low) <= 2 * self.atol
 
-    def cap(self, width: int) -> int:
-        """Return the most points to spend when each takes `width` numbers."""
-        return self.samples or min(MAX_SAMPLES, max(1 << 14, _MAX_WORK // width))
+    def cap(self, cost: int) -> int:
+        """Return the most points to spend when each takes `cost` numbers."""
+        return self.samples or min(MAX_SAMPLES, max(1 << 14, _MAX_WORK // cost))
 
     def spread_factor(self) -> float:
         """Return what turns the replicates' standard deviation into half an interval."""
@@ -80,7 +82,9 @@ class Integrand(Protocol):
 
     dim: int
     width: int
-    """How many numbers one point takes."""
+    """How many numbers one point takes at a time."""
+    cost: int
+    """How many it takes in all."""
     log_scale: float
     ceiling: float
     """No value is larger."""
@@ -91,17 +95,18 @@ class Integrand(Protocol):
         """Return a row of values, then a row for each control, whose true mean is zero."""
 
 
-def rounds(dim: int, width: int, first: int, goal: Goal) -> Iterator[Iterator[Points]]:
-    """Yield rounds of blocks of points. Each round doubles the total, until the cap."""
-    sobol = ShiftedSobol(dim, REPLICATES, np.random.default_rng(goal.rng))
-    most = goal.cap(width) // REPLICATES
-    block = max(_power_of_two(_CACHE_ENTRIES // (REPLICATES * width)), 8 if width < 1e5 else 1)
+def rounds(dim: int, width: int, first: int, cap: int, rng: Seed) -> Iterator[Iterator[Points]]:
+    """Yield rounds of blocks of points. The total doubles in one round or two, to the cap."""
+    sobol = ShiftedSobol(dim, REPLICATES, np.random.default_rng(rng))
+    most = cap // REPLICATES
+    block = max(_power_of_two(_CACHE_ENTRIES // (REPLICATES * width)), 4 if width < 1e5 else 1)
     done, count = 0, min(first // REPLICATES, _power_of_two(most))
     while done + count <= most:
         size = min(block, count)
         yield (sobol.block(start, size) for start in range(done, done + count, size))
         done += count
-        count = min(done, _power_of_two(most - done))
+        halved = done * REPLICATES * width >= _SPLIT_ENTRIES
+        count = _power_of_two(min(done // 2 if halved else done, most - done))
         if count < done // 8:
             return
 
@@ -116,7 +121,7 @@ def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator
     earlier_spread = 0.0
     count = 0
     factor = goal.spread_factor()
-    for blocks in rounds(integrand.dim, integrand.width, first, goal):
+    for blocks in rounds(integrand.dim, integrand.width, first, goal.cap(integrand.cost), goal.rng):
         for points in blocks:
             values = integrand(points)
             sums = sums + values.reshape(len(values), REPLICATES, -1).sum(axis=2)
@@ -128,9 +133,9 @@ def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator
             mean = float(replicates.sum()) / REPLICATES
             deviations = replicates - mean
             spread = math.sqrt(deviations @ deviations / (REPLICATES - 1))
-            # Twice the points cannot be trusted to do more than halve the spread.
-            half = factor * max(spread, earlier_spread / 2)
-            earlier_spread = spread
+            # A spread that falls faster than 1/count is luck.
+            half = factor * max(spread, earlier_spread / count)
+            earlier_spread = spread * count
             # No spread shows a region that every point has missed so far.
             unseen = -math.log(1 - goal.confidence) * _UNSEEN * squares / total / count
             half = math.hypot(half, unseen) + integrand.bias * mean

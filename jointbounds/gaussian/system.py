@@ -2,22 +2,26 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jointbounds.bounds.events import Array
+from jointbounds.bounds.events import Array, as_fraction
+from jointbounds.gaussian.arrays import broadcast, finite_array
 from jointbounds.gaussian.bounding import Bounds, all_bounds
+from jointbounds.gaussian.explanation import Explanation, explain
 from jointbounds.gaussian.inputs import checked_rows
+from jointbounds.gaussian.margin import Margin, find_margin
 from jointbounds.gaussian.orthant import (
     estimate_intersection,
     estimate_probability,
     frechet_limits,
 )
-from jointbounds.gaussian.plain import count_draws
+from jointbounds.gaussian.plain import all_fail, count_draws, none_fail, some_fail
 from jointbounds.gaussian.results import ConvergenceWarning, Estimate, LogRange
-from jointbounds.gaussian.sampling import Goal
+from jointbounds.gaussian.sampling import REPLICATES, Goal
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.gaussian.union import estimate_risk, first_order
 
@@ -107,7 +111,7 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng)
         if _is_plain(method):
-            found = count_draws(self._slabs, lambda fails: fails.any(axis=1), goal)
+            found = count_draws(self._slabs, some_fail, goal)
             return _finish(found.within(first_order(self._slabs)), goal)
         return _finish(estimate_risk(self._slabs, goal), goal, "risk")
 
@@ -126,7 +130,7 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng)
         if _is_plain(method):
-            found = count_draws(self._slabs, lambda fails: ~fails.any(axis=1), goal)
+            found = count_draws(self._slabs, none_fail, goal)
             return _finish(found.within(first_order(self._slabs).complement()), goal)
         return _finish(estimate_probability(self._slabs, goal), goal, "probability")
 
@@ -151,9 +155,70 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
-            found = count_draws(self._slabs, lambda fails: fails.all(axis=1), goal)
+            found = count_draws(self._slabs, all_fail, goal)
             return _finish(found.within(frechet_limits(self._slabs.log_risks)), goal)
         return _finish(estimate_intersection(self._slabs, goal), goal, "intersection")
+
+    def explain(
+        self,
+        *,
+        rtol: float = 0.01,
+        confidence: float = 0.99,
+        rng: Seed = 0,
+        samples: int | None = None,
+    ) -> Explanation:
+        """Estimate each row's share of the risk, and the gradient of the risk in the limits.
+
+        The options are those of `risk`. Sampling stops when the root sum of squares of the
+        errors is within `rtol` of the total, for the shares and for the gradient alike.
+        """
+        goal = Goal.checked(rtol, confidence, samples, rng)
+        if goal.samples is not None and goal.samples < REPLICATES:
+            raise ValueError(f"samples must be at least {REPLICATES} here, but is {samples}.")
+        found = estimate_risk(self._slabs, goal)
+        risk = found.estimate(converged=goal.is_met(found))
+        explanation = explain(self._rows, self.names, risk, goal)
+        if not explanation.converged:
+            _warn(f"explain() did not reach rtol={rtol:g} in {explanation.samples:,} samples.", 3)
+        return explanation
+
+    def margin(
+        self,
+        risk: float,
+        *,
+        scale: ArrayLike | Literal["std"] = 1.0,
+        rtol: float = 0.01,
+        confidence: float = 0.99,
+        rng: Seed = 0,
+        samples: int | None = None,
+    ) -> Margin:
+        """Find the m for which the limits `lower - m * scale` and `upper + m * scale` give `risk`.
+
+        With `upper=0` this is the equicoordinate quantile, and with `lower=0` as well, the
+        two-sided one. The other options are those of `risk`, and apply to each evaluation.
+
+        Args:
+            risk: The target.
+            scale: One positive number, or one for each row. "std" measures the margin in each
+                row's standard deviations.
+        """
+        target = as_fraction(risk, "risk")
+        goal = Goal.checked(rtol, confidence, samples, rng)
+        if isinstance(goal.rng, np.random.Generator):
+            # The search needs the same points at every margin.
+            goal = replace(goal, rng=int(goal.rng.integers(1 << 62)))
+        by_std = isinstance(scale, str) and scale == "std"
+        scales = finite_array(self._rows.std if by_std else scale, "scale")
+        scales = broadcast(scales, len(self), "scale", "row")
+        if (scales <= 0).any():
+            raise ValueError(
+                f"scale must be positive, but is {scales.min():g} in row {scales.argmin()}."
+                + (" That row has no noise: give the scales as numbers." if by_std else "")
+            )
+        margin = find_margin(self._rows, target, scales, goal)
+        if not margin.risk.converged:
+            _warn(f"margin() did not reach rtol={rtol:g}: {margin}.", 3)
+        return margin
 
 
 def _is_plain(method: str) -> bool:

@@ -24,8 +24,6 @@ class Staircase(NamedTuple):
     last: Indices
     pivots: Indices
     """The row that brought in each variable."""
-    centre: Array
-    """A typical point within the limits of the pivots."""
 
 
 def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
@@ -35,7 +33,7 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
     size = min(n, dim)
     loadings, basis = np.zeros((n, size), order="F"), np.zeros((size, dim))
     last, expected, variances = np.full(n, -1), np.zeros(n), np.ones(n)
-    pivots, centre = [], []
+    pivots = []
     waiting = np.arange(n)
     for k in range(size):
         rows = waiting
@@ -51,8 +49,8 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
         basis[k] = axis / np.linalg.norm(axis)
         loadings[waiting, k] = (normals @ basis[k])[waiting]
         pivots.append(pivot)
-        centre.append(truncated.moments(lower[best : best + 1], upper[best : best + 1])[1][0])
-        expected += loadings[:, k] * centre[-1]
+        _, typical, _ = truncated.moments(lower[best : best + 1], upper[best : best + 1])
+        expected += loadings[:, k] * typical
         variances -= loadings[:, k] ** 2
         # Subtraction cannot resolve a small remainder, so measure those directly.
         small = waiting[variances[waiting] < 1e-8]
@@ -63,7 +61,7 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
         if not waiting.size:
             break
     last[waiting] = len(pivots) - 1
-    return Staircase(loadings[:, : len(pivots)], last, np.array(pivots), np.array(centre))
+    return Staircase(loadings[:, : len(pivots)], last, np.array(pivots))
 
 
 def minimax_tilt(steps: Array, lower: Array, upper: Array) -> tuple[Array, float] | None:
@@ -113,7 +111,8 @@ class TiltedWeights:
         tilt = minimax_tilt(steps[pivots], lower[pivots], upper[pivots])
         if tilt is None:
             tilt = np.zeros(rank), float(truncated.log_mass(lower[pivots], upper[pivots])[0])
-        self._shifts, self.log_scale = tilt
+        self._shifts: Array = tilt[0]
+        self.log_scale = tilt[1]
         order = stairs.last.argsort(kind="stable")
         groups = np.split(order, np.bincount(stairs.last).cumsum()[:-1])
         self._stages = [

@@ -62,7 +62,8 @@ def estimate_risk(
     else:
         if n > _FEW_ROWS:
             proven = proven_between(*star_bounds(slabs))
-            if is_met(proven):
+            # Where all pairs are cheap, they are worth it for a better value in the middle.
+            if is_met(proven) and (n > _SOME_ROWS or proven.relative_error() < goal.rtol / 5):
                 return proven
         if n > _SOME_ROWS:
             faces = slabs.faces()

@@ -1,0 +1,101 @@
+"""Seeded systems of many kinds, whose exact answers come from quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import log_ndtr, logsumexp
+
+from jointbounds.strategies import Case, one_factor_case, planar_case
+
+
+def equicorrelated(n, rho):
+    return np.full((n, n), rho) + (1 - rho) * np.eye(n)
+
+
+def limits(rng, n, level):
+    """Upper limits, lower ones, both, or a mix."""
+    spread = rng.choice([0, 0.3, 1.5]) / max(1, level / 3)
+    upper, lower = level + spread * rng.random(n), -level - spread * rng.random(n)
+    sides = rng.choice(["upper", "upper", "both", "mixed"])
+    kind = rng.integers(3, size=n) if sides == "mixed" else np.full(n, 2 * (sides == "both"))
+    if level <= 0:
+        kind %= 2
+    return np.where(kind == 0, -np.inf, lower), np.where(kind == 1, np.inf, upper)
+
+
+def loadings(rng, n):
+    low, high = [(0, 0.5), (0.3, 0.9), (0.8, 0.99), (0.98, 0.9995), (0, 0.999)][rng.integers(5)]
+    signs = rng.choice([-1, 1], n) if rng.random() < 0.4 else 1
+    return signs * rng.uniform(low, high, n)
+
+
+def one_factor(rng, level):
+    n = rng.choice([3, 4, 6, 10, 20, 35, 80])
+    return one_factor_case(loadings(rng, n), *limits(rng, n, level))
+
+
+def polygon(rng, level):
+    n = rng.choice([3, 5, 12, 30])
+    return planar_case(rng.uniform(0, rng.choice([0.3, 2, 7]), n), *limits(rng, n, level))
+
+
+def blocks(rng, level):
+    """Independent groups, so that no one direction serves all rows."""
+    makers = rng.choice([one_factor, one_factor, polygon], rng.integers(2, 5))
+    return joined([make(rng, level + 0.3 * rng.random()) for make in makers])
+
+
+def crowd_and_loner(rng, level):
+    """Many alike rows, and a few others that carry much of the risk but little of Boole's sum."""
+    n, loners = rng.choice([20, 100]), rng.integers(1, 4)
+    shares = np.concatenate([np.full(n, 0.999), rng.uniform(-0.3, 0.3, loners)])
+    upper = np.concatenate([np.full(n, level), level + rng.random(loners)])
+    return one_factor_case(shares, np.full(n + loners, -np.inf), upper)
+
+
+def joined(cases):
+    with np.errstate(divide="ignore"):
+        risk = -np.expm1(np.log1p([-case.exact_risk for case in cases]).sum())
+    return Case(
+        block_diag(*[case.A for case in cases]),
+        np.concatenate([case.lower for case in cases]),
+        np.concatenate([case.upper for case in cases]),
+        np.concatenate([case.mean for case in cases]),
+        block_diag(*[case.cov for case in cases]),
+        float(risk),
+    )
+
+
+KINDS = [one_factor, blocks, one_factor, polygon, crowd_and_loner]
+
+
+def varied_case(seed):
+    """Return a kind's name and a case of it, with a risk from nearly 1 down to about 1e-200."""
+    rng = np.random.default_rng([2017, seed])
+    kind = KINDS[seed % len(KINDS)]
+    low, high = [(-0.5, 1.5), (1.5, 3), (2, 4), (3, 7), (7, 30)][rng.integers(5)]
+    case = kind(rng, rng.uniform(low, high))
+    order = rng.permutation(len(case.A))
+    shuffled = replace(case, A=case.A[order], lower=case.lower[order], upper=case.upper[order])
+    return kind.__name__, shuffled
+
+
+def log_probability(shares, lower, upper):
+    """The log chance that every row of a one-factor system holds, by the trapezoidal rule."""
+    own = np.sqrt(1 - shares**2)
+    factor, step = np.linspace(-40, 40, int(400 / own.min()), retstep=True)
+    below, above = ((limit - factor[:, None] * shares) / own for limit in (lower, upper))
+    near, far = log_ndtr(np.minimum(above, -below)), log_ndtr(np.minimum(below, -above))
+    logs = (near + np.log1p(-np.exp(far - near))).sum(axis=1) - factor**2 / 2
+    return logsumexp(logs) + np.log(step / np.sqrt(2 * np.pi))
+
+
+def small_probability_case(seed):
+    """Return a one-factor case in which all rows seldom hold, and the log of that chance."""
+    rng = np.random.default_rng([1992, seed])
+    n = rng.choice([3, 5, 10, 25])
+    shares = rng.uniform(*[(0, 0.6), (0.5, 0.99), (-0.8, 0.8)][rng.integers(3)], n)
+    lower = rng.uniform(-2, 5) + rng.random(n)
+    upper = lower + rng.choice([0.5, 3, np.inf, np.inf])
+    return one_factor_case(shares, lower, upper), log_probability(shares, lower, upper)
