@@ -7,11 +7,15 @@ from scipy.special import ndtri
 
 from ..conic.cone import Array, Cone, Indices, dense
 from ..rows import Margins, Rows
-from .measure import FARTHEST, LocalRisk, densities, normals_of
+from .measure import FARTHEST, NUGGET, LocalRisk, clearances, densities, normals_of
 
 _ENTRIES_PER_BLOCK = 1 << 22
 # However the estimates of curvature cancel, keep this share of a lone row's.
 _LEAST_CURVATURE = 0.2
+# How far one row lies behind another, in deviations of the difference between the two.
+_HIDDEN, _EMERGING = 1.5, 0.7
+# That deviation, and a distance, both in deviations of a row.
+_NEARLY_PARALLEL, _OUT_OF_REACH = 0.15, 0.6
 
 
 def reliability(risk: float) -> float:
@@ -32,6 +36,9 @@ class Expansion:
     bend: Array
     # The rows with a fair share of the gradient.
     steering: Indices
+    # guards @ δ >= -room stops each hidden row where it comes out from behind another.
+    guards: Array
+    room: Array
 
     def tangent(self, target: float, surplus: int | None = None) -> Cone:
         """The linear part is at least `target`. Where β is concave, no safe point is lost."""
@@ -48,6 +55,11 @@ class Expansion:
         b[:2] += self.beta - target + np.array([1.0, -1.0])
         return self._cone("soc", A, b, surplus, 2)
 
+    def guarded(self) -> Cone:
+        """The steps over which no hidden row takes over unseen."""
+        b = self.room - self.guards @ self.x[self.columns]
+        return Cone("nonneg", -self.guards, b).on(self.columns)
+
     def _cone(self, kind: str, A: Array, b: Array, surplus: int | None, leading: int) -> Cone:
         if surplus is None:
             return Cone(kind, A, b).on(self.columns)
@@ -60,7 +72,8 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
     beta, index = reliability(local.risk), local.index
     width = len(rows.columns)
     if not len(index) or not width:
-        return Expansion(x, rows.columns, beta, np.zeros(width), np.zeros((0, width)), index)
+        none = np.zeros((0, width))
+        return Expansion(x, rows.columns, beta, np.zeros(width), none, index, none, np.zeros(0))
     unit = float(densities(np.float64(max(beta, ndtri(0.1)))))
     slopes, couplings = local.slopes / unit, local.couplings / unit
     t, std = np.clip(at.t[index], -FARTHEST, FARTHEST), at.std[index]
@@ -83,12 +96,27 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
             turning += flat.T @ flat
     gradient += slopes @ rates
 
-    hessian = _hessian_in_distances(t, slopes, couplings, normals @ normals.T)
+    rho = np.minimum(normals @ normals.T, 1.0) / (1 + NUGGET**2)
+    hessian = _hessian_in_distances(t, slopes, couplings, rho)
     if rows.loading_slope is None and len(index) < width:
         bend = _root(hessian) @ rates
     else:
         bend = _root(rates.T @ hessian @ rates + turning)
-    return Expansion(x, rows.columns, beta, gradient, bend, index[slopes >= slopes.max() / 100])
+    steering = index[slopes >= slopes.max() / 100]
+    # A row that counts in full, as all do in Boole's sum, hides nothing.
+    guards, room = _guards(t, rho, rates, local.slopes < densities(t) / 2)
+    return Expansion(x, rows.columns, beta, gradient, bend, steering, guards, room)
+
+
+def _guards(t: Array, rho: Array, rates: Array, faint: np.ndarray) -> tuple[Array, Array]:
+    """Behind a nearly parallel row, a row has no slope or curvature until it is suddenly all."""
+    leads = clearances(t, rho)
+    row, cover = np.arange(len(t)), leads.argmin(axis=1)
+    lead, spread = -leads[row, cover], np.sqrt(1 - rho[row, cover] ** 2)
+    room = (lead - _EMERGING) * spread
+    keep = faint & (lead > _HIDDEN) & (spread < _NEARLY_PARALLEL) & (room < _OUT_OF_REACH)
+    row, cover = row[keep], cover[keep]
+    return rates[row] - rates[cover], room[keep]
 
 
 def _hessian_in_distances(t: Array, slopes: Array, couplings: Array, rho: Array) -> Array:

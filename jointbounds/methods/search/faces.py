@@ -13,7 +13,7 @@ from ...gaussian import Estimate
 from ...gaussian.sobol import normal_points
 from ..conic.cone import Array
 from ..rows import Margins, Rows
-from .measure import FARTHEST, NUGGET, LocalRisk, densities, normals_of, relevant_rows
+from .measure import FARTHEST, NUGGET, LocalRisk, clearances, densities, normals_of, relevant_rows
 
 # The chance that a solve calls a point safe whose risk is above eps.
 _ERROR_RATE = 0.01
@@ -115,7 +115,5 @@ class JointRisk:
 
 def _exposed_faces(t: Array, rho: Array) -> np.ndarray:
     """The rows whose face is not all but hidden behind a single other row."""
-    clearance = (t - rho * t[:, None]) / np.sqrt(1 - rho * rho)
-    np.fill_diagonal(clearance, np.inf)
-    share = ndtr(clearance.min(axis=1)) * densities(t)
+    share = ndtr(clearances(t, rho).min(axis=1)) * densities(t)
     return np.flatnonzero(share >= _NEGLIGIBLE * share.max())

@@ -12,10 +12,14 @@ import numpy as np
 from ...gaussian import Estimate
 from ..conic.cone import Array, Indices
 from ..conic.program import ConeProgram
+from ..model import quantile_of
+from ..quantiles import first_rows, solve_at_quantiles
 from .expansion import reliability
 from .newton import Iterate, Newton, Stop
 
 _ROUNDS = 8
+# A safe decision within this many deviations' worth of the last step's cost ends the search.
+_SETTLED = 0.01
 # Aiming this many half-widths under eps lets nine of ten fresh judgements pass.
 _HALF_WIDTHS = 1.7
 
@@ -77,6 +81,26 @@ class Leveller:
         free = self.newton.is_free
         return -float(stop.iterate.betas[free][0]) if free.any() else program.value(stop.x)
 
+    def _binding(self, stop: Stop, risks: Sequence[Estimate]) -> list[Indices]:
+        spent = (np.array([risk.value for risk in risks]) > 0.9 * self.eps) | ~self.held
+        pairs = zip(stop.iterate.expansions, spent, strict=True)
+        return [expansion.steering if binds else np.zeros(0, int) for expansion, binds in pairs]
+
+    def _lifted(self, program: ConeProgram, stop: Stop, risks: Sequence[Estimate]) -> Safe | None:
+        """Move all rows out by what β lacks, which raises β by at least as much."""
+        if self.newton.is_free.any():
+            return None
+        constraints, floors = self.newton.constraints, []
+        for rows, risk, aim in zip(constraints, risks, self.aims, strict=True):
+            t = rows.margins(stop.x).t + reliability(aim) - reliability(risk.value)
+            floors.append(np.minimum(t, quantile_of(1e-5 * rows.eps / rows.size)))
+            if rows.loading_slope is not None:
+                floors[-1] = np.maximum(floors[-1], 0.0)
+        x = solve_at_quantiles(program, constraints, floors, list(map(first_rows, constraints))).x
+        if x is None or not self.is_safe(risks := self.judge(x)):
+            return None
+        return Safe(x, program.value(x), risks, self._binding(stop, risks))
+
     def between(self, program: ConeProgram, unsafe: Outcome, safe: Array) -> Safe | None:
         """After an early stop, a safe decision on the way from its last one to a safe one."""
         last, there = unsafe.stop.x, self.judge(safe, rough=True)
@@ -104,13 +128,7 @@ class Leveller:
             risks = self.judge(stop.x)
             safe, cost = self.is_safe(risks), self.cost(program, stop)
             if safe and (best is None or cost < best.cost):
-                binding = [
-                    expansion.steering if not held or risk.value > 0.9 * eps else np.zeros(0, int)
-                    for expansion, risk, eps, held in zip(
-                        stop.iterate.expansions, risks, self.eps, self.held, strict=True
-                    )
-                ]
-                best = Safe(stop.x, cost, risks, binding)
+                best = Safe(stop.x, cost, risks, self._binding(stop, risks))
             if stop.reason not in ("converged", "blocked"):
                 return Outcome(stop.reason, best, stop, risks)
             if stop.reason == "blocked" and was_blocked:
@@ -126,6 +144,11 @@ class Leveller:
             binds = stop.prices > 1e-6 * max(stop.prices.sum(), abs(cost), 1e-300)
             if safe and not was_blocked and (spent | ~binds | ~self.held).all():
                 return Outcome("converged", best, stop, risks)
+            if attempt >= 2 and not was_blocked:
+                # The steps are as fine as their own error now, so settle for a safe point.
+                best = best or self._lifted(program, stop, risks)
+                if best is not None and best.cost <= cost + _SETTLED * stop.prices.sum():
+                    return Outcome("converged", best, stop, risks)
             here = stop.iterate if stop.iterate.x is stop.x else newton.at(stop.x)
             self.calibrate(here, risks)
         return Outcome("user_limit", best, stop, risks)

@@ -61,6 +61,13 @@ def normals_of(at: Margins, index: Indices) -> Array:
     return at.loading[index] / at.std[index, None]
 
 
+def clearances(t: Array, rho: Array) -> Array:
+    """Φ of entry (i, j) is the chance that row j holds on the face of row i."""
+    result = (t - rho * t[:, None]) / np.sqrt(1 - rho * rho)
+    np.fill_diagonal(result, np.inf)
+    return result
+
+
 def densities(t: Array) -> Array:
     """The standard normal density."""
     return np.exp(-t * t / 2) / np.sqrt(2 * np.pi)

@@ -169,6 +169,7 @@ class Newton:
             )
             if not (restoring and free)
         ]
+        cones += [expansion.guarded() for expansion in here.expansions if len(expansion.room)]
         linear = None
         if rising.any():
             linear = np.append(np.zeros(surplus), -1.0)
