@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from jointbounds.bounds.events import Array
 from jointbounds.gaussian.inputs import CheckedRows
 from jointbounds.gaussian.mixture import Mixture, crowding
-from jointbounds.gaussian.results import Estimate
+from jointbounds.gaussian.results import LOG_FLOOR, Estimate
 from jointbounds.gaussian.sampling import REPLICATES, Goal, rounds
 from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.sobol import Points
@@ -72,7 +72,10 @@ def explain(rows: CheckedRows, names: tuple[str, ...], risk: Estimate, goal: Goa
     n = len(slabs)
     shares, share_errors, upper, lower, errors = np.zeros((5, n))
     samples, converged = 0, True
-    if risk.log_value > -math.inf:
+    if -math.inf < risk.log_value < LOG_FLOOR:
+        shares = (slabs.log_risks == slabs.log_risks.max()).astype(float)
+        shares /= shares.sum()
+    elif risk.log_value > -math.inf:
         kept, _ = slabs.riskiest(slabs.log_risks.max() + math.log(_NEGLIGIBLE * goal.rtol))
         scores = _Scores(slabs.take(kept))
         means, halves, samples, converged = _average(scores, goal)

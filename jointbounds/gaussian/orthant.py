@@ -10,8 +10,8 @@ import numpy as np
 from jointbounds.bounds.events import Array
 from jointbounds.bounds.pairs import quadrants
 from jointbounds.gaussian.plain import all_fail, count_draws
-from jointbounds.gaussian.polytope import binding_rows, tightened
-from jointbounds.gaussian.results import LogRange, log_complement, log_of
+from jointbounds.gaussian.polytope import nearest_point, tightened
+from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement, log_of
 from jointbounds.gaussian.sampling import Goal, refine, refinements
 from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.tilting import TiltedWeights, staircase
@@ -19,8 +19,10 @@ from jointbounds.gaussian.truncated import log_mass
 from jointbounds.gaussian.union import estimate_risk
 
 _ZERO = LogRange.between(-math.inf, -math.inf)
-# Up to this risk, one minus the risk is the cheaper way to the probability.
+# Up to this risk, one minus the risk is the cheaper way to the probability. Tilting does
+# worse with more rows than dimensions, so there the switch comes later.
 _MODERATE_RISK = 0.6
+_MODERATE_RISK_OF_MANY_ROWS = 0.9
 
 
 def frechet_limits(log_p: Array) -> LogRange:
@@ -40,19 +42,25 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
     if len(slabs) <= 1 or slabs.are_independent():
         return LogRange.between(float(log_p.sum()), float(log_p.sum()))
     proven = frechet_limits(log_p)
-    if goal.atol and math.exp(proven.high) <= goal.atol:
+    if _needs_no_more(proven, goal):
         return proven
+    if proven.high < LOG_FLOOR:
+        ceiling = min(proven.high, nearest_point(slabs).log_ceiling)
+        return LogRange.between(ceiling, ceiling)
     if len(slabs) == 2 and (exact := _two_one_sided_rows(slabs)):
         return exact
 
     spent = 0
-    if proven.high > math.log(1 - _MODERATE_RISK):
+    moderate = (
+        _MODERATE_RISK_OF_MANY_ROWS if len(slabs) > slabs.normals.shape[1] else _MODERATE_RISK
+    )
+    if proven.high > math.log(1 - moderate):
 
         def is_settled(risk: LogRange) -> bool:
-            return risk.low > math.log(_MODERATE_RISK) or goal.is_met(risk.complement())
+            return risk.low > math.log(moderate) or goal.is_met(risk.complement())
 
         found = estimate_risk(slabs, goal, is_settled).complement().within(proven)
-        if goal.is_met(found) or found.high >= math.log(1 - _MODERATE_RISK):
+        if goal.is_met(found) or found.high >= math.log(1 - moderate):
             return found
         spent = found.samples
         if goal.samples is not None:
@@ -61,6 +69,10 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
             goal = replace(goal, samples=goal.samples - spent)
     found = _tilted(slabs, proven, goal)
     return found._replace(samples=found.samples + spent)
+
+
+def _needs_no_more(proven: LogRange, goal: Goal) -> bool:
+    return proven.high <= log_of(goal.atol)
 
 
 def _two_one_sided_rows(slabs: Slabs) -> LogRange | None:
@@ -76,16 +88,19 @@ def _two_one_sided_rows(slabs: Slabs) -> LogRange | None:
 
 def _tilted(slabs: Slabs, proven: LogRange, goal: Goal) -> LogRange:
     stairs = staircase(slabs)
-    if len(stairs.pivots) == len(slabs):
-        return _sample(TiltedWeights(slabs, stairs), proven, goal)[0]
+    weights = TiltedWeights(slabs, stairs)
+    if weights.is_tilted and len(stairs.pivots) == len(slabs):
+        return _sample(weights, proven, goal)[0]
 
+    nearest = nearest_point(slabs)
+    proven = LogRange.between(proven.low, min(proven.high, nearest.log_ceiling))
+    if proven.high < LOG_FLOOR:
+        return proven
     # Tilting sees only the pivots, so they should be the rows that matter most.
-    binding = binding_rows(slabs)
-    if binding is None:
-        return _ZERO
-    if not np.isin(binding, stairs.pivots).all():
-        stairs = staircase(slabs, binding)
-    found, hopeless = _sample(TiltedWeights(slabs, stairs), proven, goal, may_give_up=True)
+    if not np.isin(nearest.binding, stairs.pivots).all():
+        stairs = staircase(slabs, nearest.binding)
+        weights = TiltedWeights(slabs, stairs)
+    found, hopeless = _sample(weights, proven, goal, may_give_up=True)
     if not hopeless:
         return found
     narrower = tightened(slabs, stairs.pivots)
@@ -104,7 +119,7 @@ def _sample(
     # No weight exceeds the scale, so their mean cannot.
     ceiling = weights.log_scale + 1e-6 * (1 + abs(weights.log_scale))
     proven = LogRange.between(proven.low, min(proven.high, ceiling))
-    if math.exp(proven.high) <= goal.atol and goal.atol:
+    if _needs_no_more(proven, goal):
         return proven, False
     cap = goal.cap(weights.cost)
     estimates: Iterator[LogRange] = refinements(weights, goal)
@@ -117,7 +132,7 @@ def _sample(
 def estimate_intersection(slabs: Slabs, goal: Goal) -> LogRange:
     """Estimate the chance that every row fails."""
     proven = frechet_limits(slabs.log_risks)
-    if proven.high == -math.inf or (goal.atol and math.exp(proven.high) <= goal.atol):
+    if _needs_no_more(proven, goal):
         return proven
     slabs = slabs.take(np.flatnonzero(slabs.log_risks < 0))
     if len(slabs) <= 1 or slabs.are_independent():

@@ -1,6 +1,9 @@
 """The geometry of the region where every row holds, for systems with dependent rows."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.special import log_ndtr
 
 from jointbounds.bounds.events import Indices
 from jointbounds.gaussian.slabs import Slabs
@@ -9,11 +12,16 @@ from jointbounds.gaussian.slabs import Slabs
 _LINEAR_PROGRAM_WORK = 1_000_000
 
 
-def binding_rows(slabs: Slabs) -> Indices | None:
-    """Return the rows that bind at the region's likeliest point, or None if it has no interior.
+class NearestPoint(NamedTuple):
+    """What the region's likeliest point shows."""
 
-    This is a least-distance program, which reduces to non-negative least squares.
-    """
+    binding: Indices
+    log_ceiling: float
+    """The log probability of a half-space that holds the region; -inf if the region is empty."""
+
+
+def nearest_point(slabs: Slabs) -> NearestPoint:
+    """Solve the least-distance program, which reduces to non-negative least squares."""
     from scipy.optimize import nnls
 
     faces = slabs.faces()
@@ -24,11 +32,16 @@ def binding_rows(slabs: Slabs) -> Indices | None:
     try:
         multipliers, _ = nnls(matrix, target, maxiter=30 * sum(matrix.shape))
     except RuntimeError:
-        return np.zeros(0, np.intp)
-    # Farkas: these multiples of the faces add up to "0 <= a negative number".
-    if np.linalg.norm(matrix @ multipliers - target) < 1e-10:
-        return None
-    return np.unique(faces.rows[multipliers > 0])
+        return NearestPoint(np.zeros(0, np.intp), 0.0)
+    binding = np.unique(faces.rows[multipliers > 0])
+    # However rough the multipliers, this sum of the faces holds wherever they all do.
+    length, limit = np.linalg.norm(multipliers @ faces.normals), multipliers @ faces.limits
+    rounding = 1e-14 * multipliers.sum()
+    if limit >= -rounding * scale:
+        return NearestPoint(binding, 0.0)
+    if length <= rounding:
+        return NearestPoint(binding, -np.inf)
+    return NearestPoint(binding, float(log_ndtr(limit / (length + rounding))))
 
 
 def tightened(slabs: Slabs, rows: Indices) -> Slabs | None:

@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# Below this, rounding in a logarithm is no longer small beside a tolerance on the probability. A
+# bound's logarithm is then reported as the answer: the two agree to about six digits or more.
+LOG_FLOOR = -1e8
+
 
 class ConvergenceWarning(RuntimeWarning):
     """Sampling reached its cap before the tolerance. The result's interval still applies."""
@@ -54,8 +58,8 @@ class LogRange(NamedTuple):
     def between(cls, low: float, high: float) -> "LogRange":
         """Return the middle of proven limits, which are widened by their rounding error."""
         low, high = min(low, high, 0.0), min(max(low, high), 0.0)
-        if high == -math.inf or low == 0:
-            return cls(low, low, high)
+        if high < LOG_FLOOR or low == 0:
+            return cls(high, high, high)
         middle = high if low == high else high + math.log1p(math.expm1(low - high) / 2)
         return cls(middle, low * (1 + 1e-13) - 1e-15, min(high * (1 - 1e-13) + 1e-15, 0.0))
 

@@ -91,6 +91,7 @@ class GaussianSystem:
         self,
         *,
         rtol: float = 0.01,
+        atol: float = 0.0,
         confidence: float = 0.99,
         rng: Seed = 0,
         samples: int | None = None,
@@ -100,6 +101,8 @@ class GaussianSystem:
 
         Args:
             rtol: Stop when half the interval's width is at most this fraction of the value.
+            atol: Also stop when it is at most this. If a bound proves the answer to be below it,
+                nothing is sampled.
             confidence: How often the two-sided interval holds the truth.
             rng: An integer, `SeedSequence` or `Generator`; None for fresh entropy.
             samples: The most points to use. The default is 2²³, and less for large systems.
@@ -109,7 +112,7 @@ class GaussianSystem:
         Warns:
             ConvergenceWarning: The cap on samples came before the tolerance.
         """
-        goal = Goal.checked(rtol, confidence, samples, rng)
+        goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
             found = count_draws(self._slabs, some_fail, goal)
             return _finish(found.within(first_order(self._slabs)), goal)
@@ -119,6 +122,7 @@ class GaussianSystem:
         self,
         *,
         rtol: float = 0.01,
+        atol: float = 0.0,
         confidence: float = 0.99,
         rng: Seed = 0,
         samples: int | None = None,
@@ -128,7 +132,7 @@ class GaussianSystem:
 
         The options are those of `risk`. Where the probability is near 1, ask for the risk.
         """
-        goal = Goal.checked(rtol, confidence, samples, rng)
+        goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
             found = count_draws(self._slabs, none_fail, goal)
             return _finish(found.within(first_order(self._slabs).complement()), goal)
@@ -147,11 +151,7 @@ class GaussianSystem:
         """Estimate the chance that every row fails at once.
 
         One-sided rows are followed into the far tail. If some row has two limits, the draws are
-        plain ones. The options are those of `risk`, and:
-
-        Args:
-            atol: Also stop when half the interval's width is at most this. If a bound proves the
-                answer to be below it, nothing is sampled.
+        plain ones. The options are those of `risk`.
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):

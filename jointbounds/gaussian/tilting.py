@@ -10,6 +10,7 @@ import numpy as np
 
 from jointbounds.bounds.events import Array, Indices
 from jointbounds.gaussian import truncated
+from jointbounds.gaussian.results import LOG_FLOOR
 from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.sobol import Points
 
@@ -109,7 +110,8 @@ class TiltedWeights:
         lower, upper = np.minimum(*ends), np.maximum(*ends)
         pivots = stairs.pivots
         tilt = minimax_tilt(steps[pivots], lower[pivots], upper[pivots])
-        if tilt is None:
+        self.is_tilted = tilt is not None and tilt[1] > LOG_FLOOR
+        if tilt is None or not self.is_tilted:
             tilt = np.zeros(rank), float(truncated.log_mass(lower[pivots], upper[pivots])[0])
         self._shifts: Array = tilt[0]
         self.log_scale = tilt[1]

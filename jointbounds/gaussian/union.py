@@ -8,7 +8,7 @@ import numpy as np
 from jointbounds.gaussian.bounding import PAIR_ROWS, SMALLEST_FOR_PAIRS, pair_bounds, star_bounds
 from jointbounds.gaussian.lines import RiskOnLines
 from jointbounds.gaussian.mixture import crowding
-from jointbounds.gaussian.results import LogRange, log_complement, log_of
+from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement, log_of
 from jointbounds.gaussian.sampling import Goal, refine, refinements
 from jointbounds.gaussian.slabs import Slabs
 
@@ -32,8 +32,12 @@ def estimate_risk(
     """Estimate the risk until `is_met`, which by default is the goal's own test."""
     is_met = is_met or goal.is_met
     log_largest = float(slabs.log_risks.max(initial=-np.inf))
-    if log_largest in (0, -np.inf):
+    if log_largest == 0 or log_largest < LOG_FLOOR:
         return LogRange.between(log_largest, log_largest)
+    if goal.atol and len(slabs) * math.exp(log_largest) <= goal.atol:
+        rough = first_order(slabs)
+        if is_met(rough):
+            return rough
     if slabs.are_independent():
         return _independent_risk(slabs)
 

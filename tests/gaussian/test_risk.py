@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, ndtr
 from jointbounds.gaussian import ConvergenceWarning, GaussianSystem
 from jointbounds.strategies import one_factor_case
 from tests.benchmarks.coverage import covers, probability_outcome, risk_outcome
+from tests.gaussian.known import equicorrelated
 
 CASES = json.loads(Path(__file__).with_name("risk.json").read_text())
 MESSAGES = {
@@ -74,6 +75,24 @@ def test_the_logarithm_survives_underflow():
     assert risk.value == 0
     assert risk.log_value == pytest.approx(math.log(12) + log_ndtr(-60), abs=0.01)
     assert str(risk).startswith("exp(-1802.5")
+
+
+@pytest.mark.parametrize("limit", [1e3, 1e5, 1e9, 1e100])
+def test_limits_absurdly_far_away(limit):
+    system = GaussianSystem(np.eye(9), upper=limit, cov=equicorrelated(9, 0.5))
+    risk = system.risk()
+    assert (risk.high, risk.converged) == (0, True)
+    assert risk.log_value == pytest.approx(math.log(9) + log_ndtr(-limit), rel=1e-8)
+    assert system.probability().value == 1
+    assert system.intersection().log_value == pytest.approx(-0.9 * limit**2, rel=1e-3)
+    assert system.explain().shares == pytest.approx(1 / 9, abs=0.01)
+
+
+def test_atol_spares_the_samples():
+    case = alike(20, 0.9, 8)
+    risk = case.system.risk(atol=1e-12)
+    assert (risk.samples, risk.converged) == (0, True)
+    assert covers(risk, case.exact_risk)
 
 
 def test_exact_cases_and_tight_bounds_need_no_samples():
