@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from powerflow_adapters.backends.differences import divergence, require_one_draw
-from powerflow_adapters.backends.opendss import elements, flow
+from powerflow_adapters.backends.opendss import description, flow
 from powerflow_adapters.backends.opendss.circuit import Circuit
 from powerflow_adapters.backends.opendss.controls import Controls
 from powerflow_adapters.backends.opendss.flow import Network, Volts
@@ -65,8 +65,8 @@ class OpenDSSBackend:
             self._network = Network(self._circuit)
             self._controls.write(self._controls.neutral_taps())
             self._wiring = Wiring(self._circuit, self._network.no_load_volts())
-            self._layout = elements.layout(self._circuit, self._wiring)
-            self._generators = tuple(elements.generators(self._circuit, self._wiring))
+            self._layout = description.layout(self._circuit, self._wiring)
+            self._generators = tuple(description.generators(self._circuit, self._wiring))
             self._move_to(self._positions)
         except dss.DSSException as error:
             raise FeederError(f"{path}: {engine_says(error)}") from None

@@ -16,10 +16,12 @@ _REFUSED_CLASSES = ("IndMach012", "UPFC", "VSConverter", "VCCS")
 _REFUSED_GENERATOR_MODELS = {3: "holds its voltage (model=3)", 6: "is user-written (model=6)"}
 _HELD_CLASSES = (
     "InvControl", "ExpControl", "StorageController", "GenDispatcher", "ESPVLControl",
-    "SwtControl", "Relay", "Recloser", "Fuse",
+    "Relay", "Recloser", "Fuse",
 )  # fmt: skip
 _FIXED_KVAR_MODELS = (6, 7)
 _SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW, _VARIABLE = 0, 0, -1, 2, 1, 0
+# The bindings never free an engine, so emptied ones are used again.
+_IDLE_ENGINES: list[Any] = []
 _SWITCHES = threading.Lock()
 
 
@@ -37,8 +39,7 @@ class Circuit:
     def __init__(self, path: Path, *, with_generators: bool = True) -> None:
         self.path = path
         self.dss = _new_engine()
-        # The bindings keep every engine alive, so free at least its circuit.
-        weakref.finalize(self, self.dss.Basic.ClearAll).atexit = False
+        weakref.finalize(self, _retire, self.dss).atexit = False
         self._with_generators = with_generators
         self.load()
 
@@ -68,13 +69,13 @@ class Circuit:
                 '"New Circuit".'
             )
         if not self._with_generators:
-            for name in [*self.enabled("PVSystem"), *self.enabled("Generator")]:
-                dss.Circuit.SetActiveElement(name)
-                dss.CktElement.Enabled(False)
+            self._enable([*self.enabled("PVSystem"), *self.enabled("Generator")], on=False)
         self._refuse_what_has_no_single_answer()
         self._enter_snapshot_mode()
         self._hold_other_controls()
+        self._operate_switches()
         self._free_loads()
+        self._finish_voltage_bases(script)
         self._load_scale = 1.0
 
     def enabled(self, kind: str) -> Iterator[str]:
@@ -137,15 +138,36 @@ class Circuit:
 
     def _hold_other_controls(self) -> None:
         for kind in _HELD_CLASSES:
-            count = 0
-            for _ in self.enabled(kind):
-                self.dss.CktElement.Enabled(False)
-                count += 1
-            if count:
+            names = list(self.enabled(kind))
+            self._enable(names, on=False)
+            if count := len(names):
                 self.notes.append(
                     f"{kind} does not act ({count} in the model): what it controls stays as the "
                     "script leaves it."
                 )
+
+    def _operate_switches(self) -> None:
+        """A SwtControl's order takes effect only in a Solve, which a script need not hold."""
+        dss, switches = self.dss, list(self.enabled("SwtControl"))
+        if switches and self.controls_act:
+            others = [*self.enabled("RegControl"), *self.enabled("CapControl")]
+            self._enable(others, on=False)
+            dss.Solution.SampleControlDevices()
+            for _ in range(dss.CtrlQueue.QueueSize()):
+                dss.Solution.DoControlActions()
+            self._enable(others, on=True)
+        self._enable(switches, on=False)
+
+    def _enable(self, names: list[str], *, on: bool) -> None:
+        for name in names:
+            self.dss.Circuit.SetActiveElement(name)
+            self.dss.CktElement.Enabled(on)
+
+    def _finish_voltage_bases(self, script: Script) -> None:
+        """The engine's own "Save Circuit" lists the bases, but does not assign them."""
+        if script.lists_voltage_bases and not script.assigns_voltage_bases:
+            self.dss.Text.Command("CalcVoltageBases")
+            self.notes.append("The script lists voltage bases, so CalcVoltageBases was added.")
 
     def _free_loads(self) -> None:
         """Fold the script's LoadMult into the loads, and make all of them follow ours."""
@@ -188,6 +210,19 @@ def bus_name(terminal: str) -> str:
     return terminal.partition(".")[0].lower()
 
 
+def phase_pairs(dss: Any) -> list[tuple[int, int]]:
+    """The conductors across which each phase of the active load or generator lies."""
+    conductors, phases = dss.CktElement.NodeRef(), dss.CktElement.NumPhases()
+    if is_delta(dss):
+        return [(conductors[i], conductors[(i + 1) % len(conductors)]) for i in range(phases)]
+    return [(conductor, conductors[-1]) for conductor in conductors[:phases]]
+
+
+def is_delta(dss: Any) -> bool:
+    """Whether the active load or generator is connected line to line."""
+    return dss.Properties.Value("Conn").lower() in ("delta", "ll")
+
+
 @contextmanager
 def _contained(dss: Any) -> Iterator[None]:
     """Keep the engine from changing directory or opening an editor.
@@ -206,6 +241,11 @@ def _contained(dss: Any) -> Iterator[None]:
             dss.Basic.AllowEditor(editor)
 
 
+def _retire(dss: Any) -> None:
+    dss.Basic.ClearAll()
+    _IDLE_ENGINES.append(dss)
+
+
 def _new_engine() -> Any:
     try:
         import opendssdirect
@@ -214,4 +254,4 @@ def _new_engine() -> Any:
             'Reading .dss files needs OpenDSS. Install it with: pip install ".[opendss]"'
         ) from None
     with _contained(opendssdirect):
-        return opendssdirect.NewContext()
+        return _IDLE_ENGINES.pop() if _IDLE_ENGINES else opendssdirect.NewContext()

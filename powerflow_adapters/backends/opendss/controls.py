@@ -89,6 +89,14 @@ class Controls:
                 )
         for _ in each(dss.CapControls):
             dss.Capacitors.Name(dss.CapControls.Capacitor())
+            states = dss.Capacitors.States()
+            opened = {dss.CktElement.IsOpen(1, p + 1) for p in range(dss.CktElement.NumPhases())}
+            if list(states) != sorted(states, reverse=True) or len(opened) > 1:
+                raise FeederError(
+                    f"Capacitor.{dss.Capacitors.Name()} has a CapControl, which switches all "
+                    "phases together and steps in order. Start it in such a state, or disable "
+                    "the control."
+                )
             self._devices[f"capacitor.{dss.Capacitors.Name()}"] = _Capacitor(
                 dss.Capacitors.Idx(), dss.Capacitors.NumSteps()
             )

@@ -35,7 +35,8 @@ class Jacobian:
         slope = -np.conj(port_va / ports.across(volts) ** 2)
         of_sites = incidence.T @ sparse.diags_array(slope) @ incidence
         by_real, by_imag = _element_derivatives(network, wiring, volts)
-        admittance = network.admittance()
+        # Grounding the islands changes nothing else, and keeps the matrix regular.
+        admittance = network.admittance() + sparse.diags_array(1.0 * wiring.is_dead[1:])
         by_real = (admittance - by_real - of_sites).tocoo()
         by_imag = (1j * admittance - by_imag + 1j * of_sites).tocoo()
         rows, columns, values = [], [], []

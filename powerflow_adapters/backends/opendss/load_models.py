@@ -10,8 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from powerflow_adapters.backends.opendss.circuit import Circuit, each
-from powerflow_adapters.backends.opendss.elements import is_delta, phase_pairs
+from powerflow_adapters.backends.opendss.circuit import Circuit, each, is_delta, phase_pairs
 from powerflow_adapters.backends.opendss.flow import Volts
 
 _Z, _I, _P = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)

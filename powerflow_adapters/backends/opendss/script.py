@@ -44,13 +44,15 @@ class Script:
         files: Every file that was read.
         notes: What the user should know of the run.
         controls_hunted: Whether a Solve gave up before the controls came to rest.
+        lists_voltage_bases: Whether it holds "Set VoltageBases".
+        assigns_voltage_bases: Whether it holds CalcVoltageBases or SetkVBase.
     """
 
     def __init__(self, dss: Any, path: Path, scratch: Path) -> None:
         """Monitors, meters and traces write to `scratch`."""
         self.files: dict[Path, None] = {}
         self.notes: list[str] = []
-        self.controls_hunted = False
+        self.controls_hunted = self.lists_voltage_bases = self.assigns_voltage_bases = False
         self._dss = dss
         self._open: list[Path] = []
         self._folder = path.parent
@@ -81,6 +83,8 @@ class Script:
         word = _FIRST_WORD.match(line)
         command = self._full_name(word[1].lower()) if word and not word[2] else ""
         rest = line[word.end() :] if word else ""
+        self.lists_voltage_bases |= command == "set" and "voltageb" in _uncommented(rest).lower()
+        self.assigns_voltage_bases |= command in ("calcvoltagebases", "setkvbase")
         if command in _OUTPUT_COMMANDS:
             return
         if command in _REFUSED_COMMANDS:
@@ -92,7 +96,7 @@ class Script:
         elif command in _COORDINATE_COMMANDS:
             self._place_buses(command, _argument(rest))
         elif command in ("set", "solve") and (option := _DATA_PATH.search(_uncommented(line))):
-            self._folder = self._locate(option[1], folder=True)
+            self._set_data_path(option[1])
             self._dss.Text.Command(line[: option.start()] + line[option.end() :])
         else:
             if "file" in line.lower() and command != "var":
@@ -115,6 +119,13 @@ class Script:
         self._run_file(path)
         self._folder = path.parent if stay else folder
 
+    def _set_data_path(self, name: str) -> None:
+        # It is often a folder for output, or one on the author's machine.
+        try:
+            self._folder = self._locate(name, folder=True)
+        except _LineError as error:
+            self.notes.append(f"DataPath is ignored: {error}")
+
     def _place_buses(self, command: str, name: str) -> None:
         try:
             path = self._locate(name)
@@ -134,8 +145,9 @@ class Script:
             found = _ignoring_case(candidate)
             if found is not None and found.is_dir() == folder:
                 return Path(os.path.abspath(found))
+        hint = " Write its path relative to the script." if name[1:2] == ":" else ""
         kind = "folder" if folder else "file"
-        raise _LineError(f'the {kind} "{name}" is not found from {self._folder}.')
+        raise _LineError(f'the {kind} "{name}" is not found from {self._folder}.{hint}')
 
     def _plain_path(self, path: Path) -> str:
         """A name for a data file that the engine's parser cannot take apart."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from powerflow_adapters.backends.names import did_you_mean, listed
-from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
+from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each, phase_pairs
 from powerflow_adapters.backends.opendss.levels import shallow_order
 from powerflow_adapters.backends.opendss.topology import Topology, read_topology
 from powerflow_adapters.backends.protocol import FeederError
@@ -113,6 +113,13 @@ class Wiring:
         self.bus_of_node = tuple(bus for bus, ports in self._ports_of_bus.items() for _ in ports)
         self.ports = Ports.of([p for ports in self._ports_of_bus.values() for p in ports.values()])
         self.base_volts = np.array([base_volts[bus] for bus in self.bus_of_node])
+
+    @cached_property
+    def is_dead(self) -> NDArray[np.bool_]:
+        """For each conductor, whether its bus is on an island."""
+        dead = np.zeros(self._volts.size, dtype=bool)
+        dead[[c for bus in self.dead_buses for c in self._conductors[bus].values()]] = True
+        return dead
 
     @cached_property
     def elimination_order(self) -> NDArray[np.intp]:
@@ -216,6 +223,11 @@ class Wiring:
                     f"{level[name] * dss.Bus.kVBase() * 3**0.5:.3g} (or the nominal value near "
                     'it) to "Set VoltageBases", or use SetkVBase.'
                 )
+            if _is_split_phase([volts[c] for c in phases.values()]) and round(base * 3**0.5) == 240:
+                raise FeederError(
+                    f'{self._path}: bus "{bus}" is a 120/240 V service, but its voltage base of '
+                    '0.24 kV makes 120 V read as 0.87 pu. Add 0.208 to "Set VoltageBases".'
+                )
             left_out += [name for name in ports if name not in kept]
             levels.update((name, level[name]) for name in kept)
             self._ports_of_bus[bus] = {name: ports[name] for name in kept}
@@ -246,12 +258,18 @@ class Wiring:
         for elements in (dss.Loads, dss.Generators, dss.PVsystems, dss.Storages):
             for _ in each(elements):
                 bus = bus_name(dss.CktElement.BusNames()[0])
-                live = self._phases.get(bus, {}).values()
-                if not any(c in live for c in dss.CktElement.NodeRef()):
+                highest = max(abs(self._volts[c]) for c in self._conductors[bus].values())
+                lowest = min(abs(self._volts[p] - self._volts[m]) for p, m in phase_pairs(dss))
+                if bus not in self._ports_of_bus or lowest < _NEUTRAL_PU * highest:
                     stranded[dss.CktElement.Name()] = dss.CktElement.BusNames()[0]
         if stranded:
             places = listed([f"{name} at {bus}" for name, bus in stranded.items()])
             raise FeederError(
-                f"{self._path}: the feeder has an island. Nothing joins these to the source: "
-                f"{places}. Close the switch or add the line that feeds them, or disable them."
+                f"{self._path}: the feeder has an island. On one phase or all, nothing joins "
+                f"these to the source: {places}. Close the switch or add the line that feeds "
+                "them, or disable them."
             )
+
+
+def _is_split_phase(volts: list[complex]) -> bool:
+    return len(volts) == 2 and abs(sum(volts)) < 0.1 * abs(volts[0])

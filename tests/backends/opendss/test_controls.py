@@ -69,6 +69,18 @@ def test_a_reversible_regulator_goes_to_neutral_only_under_reverse_flow(write):
         assert backend.positions()["regcontrol.reg"] == 0
 
 
+@pytest.mark.parametrize("order", ["action=open", "normal=open", "state=open action=close", ""])
+def test_a_switch_follows_its_order_though_the_script_never_solves(write, order):
+    tie = "New Line.tie bus1=Source bus2=Mid linecode=wire length=3 units=km\n"
+    path = write(regulated(after=f"{tie}New SwtControl.tie switchedobj=Line.tie {order}"))
+    backend, plain = OpenDSSBackend(path), PlainOpenDSS(path)
+    assert backend.positions() == {"regcontrol.reg": 0, "capacitor.bank": 1}
+    assert backend.settle(point())
+    assert backend.positions()["regcontrol.reg"] > 0
+    backend.set_positions(plain.settle([], 1.0))
+    assert np.abs(backend.voltages(point()) - plain.voltages(backend.nodes, [[]], 1.0)).max() < 1e-7
+
+
 def test_hunting_is_reported(write):
     assert not OpenDSSBackend(write(MODELS["hunting"])).settle(point(0.4))
 

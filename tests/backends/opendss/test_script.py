@@ -8,7 +8,8 @@ import pytest
 
 from powerflow_adapters.backends import FeederError, find_bus
 from powerflow_adapters.backends.opendss import OpenDSSBackend
-from tests.backends.opendss.models import BASES, TRUNK, feeder, point
+from tests.backends.opendss.models import BASES, SPLIT_PHASE, TRUNK, feeder, point, regulated
+from tests.backends.opendss.plain import PlainOpenDSS
 
 POINT = point(0.5, end=800)
 
@@ -151,6 +152,10 @@ ISLAND = "New Line.lost bus1=Here bus2=There linecode=wire\n"
         (feeder(after="Open Line.b 1"), "island.*Load.end"),
         (feeder(after="Open Line.b 2"), "island.*Load.end"),
         (feeder(after="Open Line.b 1 1"), "island.*Load.end"),
+        (feeder("New Line.c phases=1 bus1=End.1 bus2=X.1", "New Load.x bus1=X"), "island.*Load.x"),
+        (feeder(SPLIT_PHASE).replace("0.208", "0.24"), "120/240 V.*Add 0.208"),
+        (regulated(capacitor="numsteps=2 kvar=[100 200] states=[0 1]"), "steps in order"),
+        (r"Redirect C:\Models\lines.dss", "relative to the script"),
         (feeder(after="Disable Line.b"), "island.*Load.end"),
         (feeder("New Load.x bus1=End kw=9e4 vminpu=0 vlowpu=0"), "base case diverges"),
         (feeder("New Generator.g bus1=End kw=50 model=3"), "Generator.g holds its voltage"),
@@ -162,6 +167,34 @@ ISLAND = "New Line.lost bus1=Here bus2=There linecode=wire\n"
 def test_faults_get_a_message(write, text, message):
     with pytest.raises(FeederError, match=message):
         OpenDSSBackend(write(text))
+
+
+def test_a_circuit_that_the_engine_saved(write, tmp_path, clean):
+    PlainOpenDSS(write(feeder())).dss(f'save circuit dir="{tmp_path / "saved"}"')
+    backend = OpenDSSBackend(tmp_path / "saved" / "Master.dss")
+    assert np.allclose(backend.voltages(POINT), clean, atol=1e-8, rtol=0)
+
+
+def test_a_data_path_from_another_machine_is_only_noted(write, clean):
+    write(TRUNK, "trunk.dss")
+    backend = OpenDSSBackend(write(f'Set DataPath="C:\\Models"\nRedirect trunk.dss\n{BASES}'))
+    assert np.array_equal(backend.voltages(POINT), clean)
+    assert "DataPath is ignored" in backend.layout().notes[0]
+
+
+def test_a_script_leaves_nothing_to_the_next(write):
+    overhead = feeder(
+        "New WireData.w rac=0.3 runits=mi gmrac=0.02 gmrunits=ft diam=0.7 radunits=in",
+        "New LineGeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=30 units=ft",
+        "New Line.c bus1=End.1 bus2=Far.1 geometry=g length=3 units=km",
+        "New Load.far bus1=Far.1 phases=1 kv=7.2 kw=200",
+    )
+    first = OpenDSSBackend(write(overhead)).voltages(POINT)
+    other = "Set DefaultBaseFrequency=50\n" + feeder("Set EarthModel=Carson", "var @x=1")
+    OpenDSSBackend(write(other, "other.dss"))
+    assert np.array_equal(OpenDSSBackend(write(overhead)).voltages(POINT), first)
+    with pytest.raises(FeederError):
+        OpenDSSBackend(write(feeder("New Load.x bus1=End kw=@x")))
 
 
 def test_a_missing_master_file(tmp_path):
@@ -177,11 +210,16 @@ def test_missing_coordinates_are_only_noted(write, clean):
 
 @pytest.mark.parametrize(
     ("part", "after"),
-    [(ISLAND, ""), ("New Line.tie bus1=End bus2=There switch=yes", "Open Line.tie 1")],
+    [
+        (ISLAND, ""),
+        ("New Reactor.r bus1=Here bus2=There r=1 x=1", ""),
+        ("New Line.tie bus1=End bus2=There switch=yes", "Open Line.tie 1"),
+    ],
 )
 def test_an_island_without_load_is_left_out_and_takes_no_site(write, clean, part, after):
     backend = OpenDSSBackend(write(feeder(part, after=after)))
     assert np.allclose(backend.voltages(POINT), clean, atol=1e-8, rtol=0)
+    assert np.isfinite(backend.sensitivities(POINT).per_kw).all()
     assert "there" in backend.layout().notes[0]
     with pytest.raises(FeederError, match="island"):
         find_bus(backend, "There")

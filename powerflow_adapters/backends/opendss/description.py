@@ -1,24 +1,10 @@
-"""What the engine's loads and generators are, and how they are connected."""
+"""Describe a circuit in the terms of the backend protocol."""
 
 from collections import defaultdict
-from typing import Any
 
-from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
+from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each, phase_pairs
 from powerflow_adapters.backends.opendss.wiring import ON_AN_ISLAND, Wiring
 from powerflow_adapters.backends.protocol import Generator, Layout
-
-
-def phase_pairs(dss: Any) -> list[tuple[int, int]]:
-    """The conductors across which each phase of the active load or generator lies."""
-    conductors, phases = dss.CktElement.NodeRef(), dss.CktElement.NumPhases()
-    if is_delta(dss):
-        return [(conductors[i], conductors[(i + 1) % len(conductors)]) for i in range(phases)]
-    return [(conductor, conductors[-1]) for conductor in conductors[:phases]]
-
-
-def is_delta(dss: Any) -> bool:
-    """Whether the active load or generator is connected line to line."""
-    return dss.Properties.Value("Conn").lower() in ("delta", "ll")
 
 
 def generators(circuit: Circuit, wiring: Wiring) -> list[Generator]:
