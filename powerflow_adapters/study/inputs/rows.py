@@ -112,8 +112,13 @@ def _data_rows(rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
 def _without_footer(rows: Iterable[Row], table: Table) -> Iterator[Row]:
     """Leave out totals and remarks, if no data follow them."""
     held: list[Row] = []
+    first_cell = None
     for row in rows:
-        if not row[1][0][:1].isdigit() and _is_remark(row[1], len(table.header)):
+        cell = row[1][0]
+        first_cell = cell if first_cell is None else first_cell
+        # A meter may be called "Total" in every row.
+        is_data = cell[:1].isdigit() or (cell and cell == first_cell)
+        if not is_data and _is_remark(row[1], len(table.header)):
             held.append(row)
             continue
         if held:

@@ -244,6 +244,13 @@ def _day_comes_first(
     pairs = {row: (a, b) for row, (_, a, b, is_open) in fields.items() if is_open and a != b}
     if not pairs:
         return True
+    for row in pairs:
+        if re.match(r"\d\d-\d\d-\d\d\b", cells[row]):
+            raise table.fault(
+                row,
+                f'"{cells[row]}" is ambiguous: the year could be first or last. Give day_first if '
+                'it is last, or else time_format, such as "%y-%m-%d %H:%M".',
+            )
     day_first = next((row for row, (a, b) in pairs.items() if a > 12 >= b), None)
     month_first = next((row for row, (a, b) in pairs.items() if b > 12 >= a), None)
     if day_first is not None and month_first is not None:

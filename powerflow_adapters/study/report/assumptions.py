@@ -47,15 +47,21 @@ def cost_formula(settings: Mapping[str, Any]) -> str:
     return ", plus ".join(terms)
 
 
+def _file_name(source: str) -> str:
+    """Without the folders, which mean nothing to the report's reader."""
+    return source.replace("\\", "/").rpartition("/")[2]
+
+
 def assumptions(results: Results) -> Iterator[tuple[str, str]]:
     """Each topic, and what the study takes for granted about it."""
     settings, timeline = results.settings, results._timeline
     sites, nodes = settings["pv"], settings["monitor"]
-    yield "Feeder", " ".join([f"{settings['feeder']}.", *results.layout.notes])
+    yield "Feeder", " ".join([f"{_file_name(settings['feeder'])}.", *results.layout.notes])
+    profile = _file_name(settings["profiles"].get("file") or "Given as a table")
     options = ", ".join(f"{k} = {v}" for k, v in settings["profiles"].items() if k != "file")
     yield (
         "Profiles",
-        f"{settings['profiles'].get('file', 'Given as a table')}{f' ({options})' * bool(options)}: "
+        f"{profile}{f' ({options})' * bool(options)}: "
         f"{counted(len(timeline), 'step')} that cover {short(timeline.hours.sum(), 4)} h.",
     )
     yield (

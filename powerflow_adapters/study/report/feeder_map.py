@@ -10,8 +10,11 @@ from powerflow_adapters.backends.protocol import Layout
 
 from .charts import SIZE
 
-_NARROW_PX, _WIDE_PX = 300, 640
-_CHARACTER_PX, _LINE_PX, _MARKER_PX = 7, 14, 8
+Box = tuple[float, float, float, float]
+"""Left, right, top and bottom."""
+
+_NARROW_PX, _WIDE_PX = 320, 640
+_TALLEST_PX, _CHARACTER_PX = 480, 8
 _MOST_MARKERS = 1500
 _MOST_BUSES_NAMED = 60
 
@@ -63,8 +66,13 @@ def draw_feeder(
 
     xy = np.array(list(places.values()), dtype=float)
     extent = np.ptp(xy, axis=0)
-    aspect = 1.7 if is_schematic else float(np.clip(extent[0] / (extent[1] or 1e-9), 0.7, 3))
-    box = extent if is_schematic else max(extent[0] / aspect, extent[1]) * np.array([aspect, 1])
+    is_dense = len(places) > _MOST_BUSES_NAMED
+    aspect, box = 1.5, extent
+    if is_schematic:
+        aspect = float(np.clip(16 / (extent[1] + 1), 1.5, 5))
+    elif is_dense:  # A small feeder is stretched instead, to fit its names.
+        aspect = float(np.clip(extent[0] / (extent[1] or 1e-9), 0.7, 3))
+        box = max(extent[0] / aspect, extent[1]) * np.array([aspect, 1])
     centre = (xy.min(axis=0) + xy.max(axis=0)) / 2
     unit = 0.5 + (xy - centre) / np.where(box > 0, box, 1) * [0.9, -0.9]
     at = dict(zip(places, map(tuple, unit.tolist()), strict=True))
@@ -76,10 +84,9 @@ def draw_feeder(
         kinds.setdefault(bus, "source")
     for bus in site_buses:
         kinds[bus] = f"{kinds.get(bus, '')} pv".strip()
-    if len(at) <= _MOST_BUSES_NAMED:
+    if not is_dense:
         kinds |= {bus: "plain" for bus in at if bus not in kinds}
     kinds = dict([item for item in kinds.items() if item[0] in at][:_MOST_MARKERS])
-    is_dense = len(at) > _MOST_BUSES_NAMED
     markers = _markers(kinds, at, aspect, is_dense)
     return FeederMap("".join(sorted(segments)), aspect, markers, is_schematic, is_dense)
 
@@ -134,32 +141,45 @@ def _tree(
 def _markers(
     kinds: Mapping[str, str], at: Mapping[str, tuple[float, ...]], aspect: float, is_dense: bool
 ) -> list[Marker]:
-    """Labels go to the most important buses first, on a side where they cover no other."""
-    taken: list[tuple[float, float, float, float]] = []
-    if not is_dense:
-        half_x, half_y = 5 / _WIDE_PX, 5 * aspect / _WIDE_PX
-        taken = [(x - half_x, x + half_x, y - half_y, y + half_y) for x, y in map(at.get, kinds)]  # type: ignore[misc]
+    """Labels go to the most important buses first, on a side where they cover nothing."""
+    wide_px = min(_WIDE_PX, round(_TALLEST_PX * aspect))
+    obstacles = [at[bus] for bus, kind in kinds.items() if not (is_dense and kind == "pv")]
+    wide = [_box(point, (-5, 5, -5, 5), wide_px, aspect) for point in obstacles]
+    narrow: list[Box] = []
     markers = []
     for bus, kind in kinds.items():
-        x, y = at[bus]
         minor, side = kind in ("pv", "plain"), ""
-        page_px = _WIDE_PX if minor else _NARROW_PX
-        width, gap = _CHARACTER_PX * len(bus) / page_px, _MARKER_PX / page_px
-        height, rise = _LINE_PX * aspect / page_px, gap * aspect
-        boxes = {
-            "right": (x + gap, x + gap + width, y - height / 2, y + height / 2),
-            "left": (x - gap - width, x - gap, y - height / 2, y + height / 2),
-            "above": (x - width / 2, x + width / 2, y - rise - height, y - rise),
-            "below": (x - width / 2, x + width / 2, y + rise, y + rise + height),
-        }
-        for name in () if minor and is_dense else ("above", "right", "below", "left"):
-            left, right, top, bottom = box = boxes[name]
-            is_free = not any(
-                left < r and a < right and top < b and t < bottom for a, r, t, b in taken
-            )
-            if is_free and left > -0.03 and right < 1.03:
-                taken.append(box)
+        for name, pixels in {} if minor and is_dense else _label_places(bus).items():
+            if _claim(_box(at[bus], pixels, wide_px, aspect), wide):
                 side = name
+                minor = minor or not _claim(_box(at[bus], pixels, _NARROW_PX, aspect), narrow)
                 break
-        markers.append(Marker(bus, kind, 100 * x, 100 * y, side, minor))
+        markers.append(Marker(bus, kind, 100 * at[bus][0], 100 * at[bus][1], side, minor))
     return markers[::-1]
+
+
+def _label_places(label: str) -> dict[str, Box]:
+    """Pixels from the marker, as in the style sheet. Corners come first: lines seldom run there."""
+    width = _CHARACTER_PX * len(label)
+    return {
+        "north-east": (6, 6 + width, -17, -4),
+        "north-west": (-6 - width, -6, -17, -4),
+        "south-east": (6, 6 + width, 4, 17),
+        "south-west": (-6 - width, -6, 4, 17),
+        "east": (10, 10 + width, -6, 6),
+        "west": (-10 - width, -10, -6, 6),
+    }
+
+
+def _box(point: tuple[float, ...], pixels: Box, page_px: int, aspect: float) -> Box:
+    (x, y), (left, right, top, bottom) = point, (side / page_px for side in pixels)
+    return x + left, x + right, y + top * aspect, y + bottom * aspect
+
+
+def _claim(box: Box, taken: list[Box]) -> bool:
+    """Take this room if it is free and on the page."""
+    left, right, top, bottom = box
+    is_free = not any(left < r and a < right and top < b and t < bottom for a, r, t, b in taken)
+    if is_free := is_free and left > -0.02 and right < 1.02:
+        taken.append(box)
+    return is_free

@@ -47,7 +47,7 @@ class Figures:
             Series("backtest", "backtest", backtest),
         ]
         scale = log_scale(self._eps / 100, 1, as_percent=True)
-        limit = [(self._eps, f"ε = {percent(self._eps)}")]
+        limit = [(self._eps, "ε")]
         return self.axis.chart("", series, scale, limit, percent)
 
     def nodes_in_violation(self) -> Chart | Bars | None:
@@ -56,6 +56,7 @@ class Figures:
         if not largest > 0:
             return None
         scale = log_scale(largest / 1000, largest, as_percent=True)
+        scale = linear_scale(0, largest) if self.axis.is_one_step else scale
         return self.axis.chart("share of monitored nodes", series, scale, text=percent)
 
     def intersection(self, useful: float) -> Chart | Bars | None:
@@ -69,7 +70,7 @@ class Figures:
         # Far enough down to show the peaks, however small they are.
         lowest = min(largest**1.3, largest / 1000) if largest > 0 else 1
         scale = log_scale(max(min(lowest, useful / 10), 1e-300), min(10 * max(useful, largest), 1))
-        limit = [(useful, "would add 1% to each limit's share of ε")]
+        limit = [(useful, "+1%")]
         return self.axis.chart("probability", [series], scale, limit, lambda p: number(p, 2))
 
     def quantile(self) -> Chart | Bars | None:
@@ -104,14 +105,15 @@ class Figures:
         if self.axis.period in ("day", "week"):
             series = Series("curtailed", self._focus, kwh, zeros, np.add)
             return self._linear(f"kWh a {self.axis.period}", [series])
-        available = Series("available", "pv", self._timeline.forecast_kw.sum(axis=1), zeros)
+        available = Series("available", "available", self._timeline.forecast_kw.sum(axis=1), zeros)
         curtailed = Series("curtailed", self._focus, kwh / self._timeline.hours, zeros)
         return self._linear("kW", [available, curtailed])
 
     def curtailed_by_hour(self) -> Chart | None:
         if self._timeline.hours.sum() < 36 or np.median(self._timeline.hours) > 1:
             return None
-        kwh = np.bincount(self.axis.hour_of_day, self._column("curtailed_kwh", self._focus), 24)
+        kwh = np.zeros(24)
+        np.add.at(kwh, self.axis.hour_of_day, self._column("curtailed_kwh", self._focus))
         scale, edges = linear_scale(0, kwh.max()), np.linspace(0, 1, 25)
         mark = Mark("", self._focus, *paths(edges[:-1], edges[1:], scale.position(kwh), 0 * kwh))
         ticks = [Tick(hour / 0.24, f"{hour:02}:00", hour % 6 > 0) for hour in range(0, 24, 3)]
@@ -127,16 +129,13 @@ class Figures:
         order = np.argsort(-lost, kind="stable")
         groups = [(self._settings["pv"][i]["name"], [i]) for i in order[:_MOST_SITES]]
         if len(order) > _MOST_SITES:
-            groups[-1] = (
-                f"{len(order) - _MOST_SITES + 1:,} others",
-                order[_MOST_SITES - 1 :].tolist(),
-            )
-        longest = max(lost[sites].sum() for _, sites in groups) or 1
+            others = order[_MOST_SITES - 1 :].tolist()
+            groups[-1] = (f"mean of {len(others):,} others", others)
         bars = []
         for name, sites in groups:
-            kwh, of = lost[sites].sum(), available[sites].sum() or np.nan
-            text = f"{energy(round(kwh, 2))} · {kwh / of:.1%}" if kwh else "0"
-            bars.append(Bar(name, self._focus, 0, 100 * kwh / longest, text))
+            kwh, of = lost[sites].mean(), available[sites].mean() or np.nan
+            text = f"{energy(kwh)} · {kwh / of:.1%}" if kwh else "0"
+            bars.append(Bar(name, self._focus, 0, 100 * kwh / (lost.max() or 1), text))
         return Bars("forecast energy given up, and its share of the site's", bars)
 
     def _column(self, name: str, method: str) -> NDArray[Any]:

@@ -15,7 +15,7 @@ def number(value: float, digits: int = 4) -> str:
     exponent = math.floor(math.log10(abs(value)))
     if exponent < -5:
         mantissa, power = f"{value:.1e}".split("e")
-        return f"{mantissa} × {power_of_ten(int(power))}".replace("-", "−")
+        return f"{mantissa}\xa0×\xa0{power_of_ten(int(power))}".replace("-", "−")
     return f"{value:,.{max(digits - 1 - exponent, 0)}f}".replace("-", "−")
 
 
@@ -31,11 +31,11 @@ def percent(share: float, digits: int = 3) -> str:
 
 
 def power_of_ten(exponent: int) -> str:
-    return "10" + str(exponent).translate(_SUPERSCRIPTS)
+    return "10" + str(exponent).translate(_SUPERSCRIPTS) if exponent else "1"
 
 
 def energy(kwh: float) -> str:
-    return f"{number(kwh / 1000, 3)} MWh" if kwh >= 10_000 else f"{number(kwh, 3)} kWh"
+    return f"{number(round(kwh, 3), 3)}\xa0kWh"
 
 
 def counted(count: int, noun: str) -> str:

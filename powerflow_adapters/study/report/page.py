@@ -1,5 +1,7 @@
 """Gathers what the page shows, and fills the template."""
 
+import math
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -63,12 +65,12 @@ def render(results: Results) -> str:
     labels = results._timeline.labels
     unsafe = np.flatnonzero(np.isin(steps["status"], ("unsafe", "diverged")))
     template = _environment().get_template("report.html")
-    return template.render(
+    page = template.render(
         settings=settings,
         eps=eps,
         labels=labels,
         totals=results._totals,
-        warnings=results.warnings,
+        warnings=list(dict.fromkeys(results.warnings)),
         version=results.versions.get("jointbounds", ""),
         verdicts=verdicts,
         choice=choice,
@@ -78,7 +80,7 @@ def render(results: Results) -> str:
         binding=binding,
         unsafe=[
             (labels[i], steps["status"][i], steps["risk"][i], split_names(steps["nodes"][i] or ""))
-            for i in unsafe[:12]
+            for i in unsafe[:8]
         ],
         gain=_boole_gain(results, by_method),
         periods=_cost_by_period(results),
@@ -86,6 +88,7 @@ def render(results: Results) -> str:
         limits=assumptions.limits(settings),
         cost_formula=assumptions.cost_formula(settings),
     )
+    return re.sub(r"\n{2,}", "\n", page).lstrip()
 
 
 def _environment() -> jinja2.Environment:
@@ -93,12 +96,11 @@ def _environment() -> jinja2.Environment:
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
     for name in ("number", "short", "percent", "energy", "counted", "listed"):
         environment.filters[name] = getattr(formats, name)
-    environment.tests["finite"] = np.isfinite
+    environment.tests["finite"] = math.isfinite
     environment.globals.update(SIZE=SIZE, FALSE_ALARM=FALSE_ALARM, METHODS=assumptions.METHODS)
     return environment
 

@@ -53,11 +53,14 @@ class Evidence:
         rate: Over the steps that matter most.
         steps_over: The steps whose own rate is too high to be chance.
         refutes: Whether some step's rate, or `rate`, is too high to be chance.
+        is_elsewhere: Whether `rate` is over the steps where no limit binds. A forecast that
+            is far too low breaks limits there.
     """
 
     rate: Rate
     steps_over: int
     refutes: bool
+    is_elsewhere: bool = False
 
 
 @dataclass(frozen=True)
@@ -158,15 +161,23 @@ def _p_value(hits: Any, trials: Any, eps: float) -> NDArray[np.float64]:
 def _independent(
     hits: NDArray[np.float64], trials: NDArray[np.float64], binds: NDArray[np.bool_], eps: float
 ) -> Evidence | None:
-    """Fresh trials at each step. Half the level goes to single steps, and half to their pool."""
-    tried = trials > 0
+    """Fresh trials at each step.
+
+    Single steps, the steps that bind together, and the others together each get a third of
+    the false alarms.
+    """
+    tried, level = trials > 0, FALSE_ALARM / 3
     if not tried.any():
         return None
-    steps_over = np.sum(_p_value(hits[tried], trials[tried], eps) < FALSE_ALARM / 2 / tried.sum())
-    pool = tried & binds if (tried & binds).any() else tried
-    rate = Rate(int(hits[pool].sum()), int(trials[pool].sum()))
-    refutes = steps_over or _p_value(rate.hits, rate.trials, eps) < FALSE_ALARM / 2
-    return Evidence(rate, int(steps_over), bool(refutes))
+    steps_over = int(np.sum(_p_value(hits[tried], trials[tried], eps) < level / tried.sum()))
+    pools = [
+        (Rate(int(hits[pool].sum()), int(trials[pool].sum())), is_elsewhere)
+        for pool, is_elsewhere in ((tried & binds, False), (tried & ~binds, True))
+        if pool.any()
+    ]
+    too_high = [pool for pool in pools if _p_value(pool[0].hits, pool[0].trials, eps) < level]
+    rate, is_elsewhere = (too_high or pools)[0]
+    return Evidence(rate, steps_over, bool(steps_over or too_high), is_elsewhere)
 
 
 def _shared_draws(

@@ -50,6 +50,7 @@ SAME = {
     "upper case": CLEAN.upper(),
     "row of units": CLEAN.replace("load\n", "load\n,p.u.,p.u.\n"),
     "totals": CLEAN + "\nTotal,1.425,1.975\nExported on 2012-09-01 10:00\n",
+    "meter called total": "\n".join([f"meter,{HEADER}", *(f"Total,{row}" for row in ROWS)]),
     "joined files": "\n".join([HEADER, ROWS[0], "\ufeff" + HEADER, *ROWS[1:]]),
     "unsorted": "\n".join([HEADER, ROWS[2], ROWS[0], ROWS[1]]),
     "markdown": "| time | pv | load |\n|---|---|---|\n"

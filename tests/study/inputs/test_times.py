@@ -86,6 +86,7 @@ def test_times_are_read_rightly_or_called_ambiguous(start, minutes, spelling):
     [
         (["01/08/2012 12:00"], "1 August or January 8.*day_first"),
         (["13/08/2012 12:00", "08/14/2012 12:00"], "position 1: .* month first"),
+        (["21-08-13 12:00"], "year could be first or last"),
         (["2012-02-30 12:00"], "no day 30 in month 2"),
         (["2012-08-01 25:00"], "no valid time"),
         (["2012-08-01 12:00 CST"], "no single time zone"),

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from powerflow_adapters.study.outcomes import Outcomes
+from powerflow_adapters.study.report.verdicts import Rate, judge, recommend
+
+EPS = 0.01
+
+
+def verdict(method="joint", steps=300, hits=None, draws=10_000, **columns):
+    """Of a method that binds at every step, and holds its own model at eps."""
+    table = {name: values[:, 0] for name, values in Outcomes.blank(steps, 1, 1, 0).columns.items()}
+    given = {"status": "optimal", "cost": 1, "curtailed_kwh": 1, "guaranteed": 1, "risk": EPS}
+    if hits is not None:
+        given |= {"ac_risk": np.divide(hits, draws), "ac_samples": draws}
+        given["ac_risk_high"] = stats.beta.ppf(0.995, np.add(hits, 1), np.subtract(draws, hits))
+    given |= columns
+    for name, values in ({"risk_low": given["risk"]} | given).items():
+        table[name][:] = values
+    return judge(method, table, EPS)
+
+
+def test_intervals_are_clopper_and_pearsons():
+    for hits in 0, 7, 50:
+        expected = stats.binomtest(hits, 50).proportion_ci(0.99)
+        assert (Rate(hits, 50).low, Rate(hits, 50).high) == pytest.approx(tuple(expected))
+
+
+def test_a_method_exactly_at_eps_is_seldom_accused():
+    rng = np.random.default_rng(0)
+    verdicts = [verdict(hits=rng.binomial(10_000, EPS, 300)) for _ in range(500)]
+    assert all(one.is_checked for one in verdicts)
+    assert sum(not one.kept for one in verdicts) <= 10  # 5 are expected at most
+
+
+def test_a_small_excess_at_every_step_and_a_large_one_at_one_are_both_found():
+    rng = np.random.default_rng(1)
+    assert not verdict(hits=rng.binomial(10_000, 1.04 * EPS, 300)).kept
+    once = verdict(hits=[170] + [10] * 299)
+    assert (once.kept, once.sampled.steps_over) == (False, 1)
+
+
+def test_too_few_draws_confirm_nothing_and_do_not_overrule_the_model():
+    few = verdict(steps=1, hits=0, draws=20)
+    assert few.kept
+    assert not few.is_checked
+    assert not verdict(steps=1, hits=0, draws=20, risk=0.05).kept
+    assert verdict(steps=1, hits=40, risk=0.05).kept
+
+
+def test_joint_ac_is_judged_by_its_own_estimate():
+    assert verdict("joint-ac", risk=0.02, held_risk=0.0098, held_risk_high=0.01).kept
+    assert not verdict(risk=0.02).kept
+
+
+def test_unsafe_steps_are_counted_apart():
+    one = verdict(steps=2, status=["optimal", "unsafe"], risk=[EPS, 1], hits=[90, 9999])
+    assert (one.kept, one.unsafe_steps, one.cost) == (True, 1, 2)
+
+
+def test_a_backtests_errors_count_once_however_many_steps_replay_them():
+    assert verdict(backtest_draws=500, backtest_violations=7).kept
+    broken = verdict(backtest_draws=500, backtest_violations=25)
+    assert broken.kept_in_theory
+    assert not broken.kept
+    assert not verdict(measured_violation=np.arange(300) < 15).kept
+
+
+def test_violations_at_steps_that_were_thought_safe_count():
+    step = np.arange(300)
+    surprised = verdict(curtailed_kwh=step >= 100, measured_violation=step < 10)
+    assert not surprised.kept
+    assert (surprised.measured.rate, surprised.measured.is_elsewhere) == (Rate(10, 100), True)
+
+
+def test_the_cheapest_kept_promise_is_recommended():
+    cheap_but_broken = verdict("deterministic", hits=5000, cost=1, guaranteed=0)
+    lucky = verdict("individual", hits=50, cost=2, guaranteed=0)
+    boole, joint = verdict("boole", hits=1, cost=4), verdict("joint", hits=50, cost=3)
+    assert recommend([cheap_but_broken, lucky, boole, joint]) is joint
+    assert recommend([cheap_but_broken, lucky]) is lucky
+    assert recommend([cheap_but_broken]) is None
+    assert recommend([verdict("improved-boole", hits=1, cost=4), boole]) is boole
+
+
+def test_an_unchecked_linear_method_does_not_undercut_joint_ac():
+    exact = verdict("joint-ac", cost=3)
+    assert recommend([verdict("joint", cost=2), exact]) is exact
