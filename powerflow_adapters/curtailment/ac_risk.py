@@ -59,13 +59,21 @@ def horizon(problem: StepProblem) -> float:
     return float(-ndtri(_UNSEEN * problem.setup.settings.eps))
 
 
-def no_surprises(problem: StepProblem, x: Array, margins: Margins) -> bool:
-    """Whether extreme power flows converge, and break no limit that the linear model finds far."""
-    reach, direction = horizon(problem), margins.dominant_direction()
-    z = reach * np.vstack([direction, -direction, _more_sun(problem), -_more_sun(problem)])
-    excess = problem.excess_pu(x, z)
-    unexpected = margins.clearance > reach + 1
-    return bool(np.isfinite(excess).all() and np.all(excess[:, unexpected] <= 0))
+def surprises_pu(problem: StepProblem, x: Array, margins: Margins) -> Array | None:
+    """Probe the horizon for failures that the linear model, and so the lines, would miss.
+
+    Returns:
+        For each row that fails where the model has it a deviation clear, by how much the model
+        understates it, and zero for the other rows. None if a power flow diverges.
+    """
+    sides = [margins.dominant_direction(rows) for rows in problem.setup.rows_of_sides]
+    directions = np.vstack([*sides, _more_sun(problem)])
+    z = horizon(problem) * np.vstack([directions, -directions])
+    excess, predicted = problem.excess_pu(x, z), margins.excess_pu + z @ margins.loading.T
+    if not np.isfinite(excess).all():
+        return None
+    unexpected = (excess > 0) & (predicted < -margins.std_pu)
+    return np.max((excess - predicted) * unexpected, axis=0)
 
 
 def _more_sun(problem: StepProblem) -> Array:
@@ -89,7 +97,9 @@ def assess(
     depth = float(margins.clearance.min())
     rows = essential_rows(margins, depth, share=1e-4, most=200)
     normals, limits = margins.normals(rows), margins.clearance[rows]
-    ratios, residuals, weights = np.zeros(0), 0.0, 1e-3
+    ratios = np.zeros(0)
+    # The small first weight leaves rows that no line comes near without a residual.
+    residuals, weights = np.zeros_like(margins.std_pu), np.full_like(margins.std_pu, 1e-3)
     wanted = _FIRST_LINES
     while len(ratios) < wanted:
         found = _search(problem, x, margins, *_draw(normals, limits, wanted - len(ratios), rng))
@@ -97,7 +107,7 @@ def assess(
             return None
         ratios = np.append(ratios, found.ratios)
         residuals, weights = residuals + found.weighted_residuals, weights + found.weights
-        ratio = ratios.mean()
+        ratio = float(ratios.mean())
         spread = stdtrit(len(ratios) - 1, 0.995) * ratios.std(ddof=1) / math.sqrt(len(ratios))
         far_below_eps = ndtr(-limits).sum() * (ratio + spread) < problem.setup.settings.eps / 2
         if not pilot and not far_below_eps and spread > _RATIO_RTOL * ratio:
@@ -105,13 +115,13 @@ def assess(
             wanted = int(min(needed, _MOST_LINES))
     rtol = 0.05 if pilot or far_below_eps else _LINEAR_RTOL
     linear = jb.GaussianSystem(normals, upper=limits).risk(rtol=rtol, rng=rng)
-    spread += _SEARCH_RTOL * ratio
+    spread = float(spread) + _SEARCH_RTOL * ratio
     risk = Risk(
         min(linear.value * ratio, 1.0),
         max(linear.low * (ratio - spread), 0.0),
         min(linear.high * (ratio + spread), 1.0),
     )
-    return Assessment(risk, linear.value, np.asarray(residuals / weights))
+    return Assessment(risk, linear.value, residuals / weights)
 
 
 def _draw(

@@ -43,7 +43,7 @@ def with_controls(
     optimise: Callable[[LinearModel], Plan],
     refit: Callable[[Plan], LinearModel],
 ) -> Plan:
-    """Optimise and settle in turn; if that cycles, keep the cheapest safe pair.
+    """Optimise and settle in turn; if that finds no safe rest, keep the cheapest safe pair.
 
     Args:
         problem: The step.
@@ -59,7 +59,8 @@ def with_controls(
         plan = replace(optimise(model), positions=positions)
         tried.append((cost_of(problem, plan.model, plan.x) if plan.solved else 0.0, plan))
         moved, at_rest = settle_from(problem, positions, plan.x)
-        if moved == positions and at_rest:
+        # Controls that come to rest out of limits are no better than controls that hunt.
+        if moved == positions and at_rest and (plan.solved or not any(p.solved for _, p in tried)):
             return plan
         if any(moved == earlier.positions for _, earlier in tried):
             break
@@ -68,7 +69,7 @@ def with_controls(
     ranked = safe or [(plan.risk().value, plan) for _, plan in tried]
     best = min(ranked, key=lambda pair: pair[0])[1]
     feeder.move_controls(best.positions)
-    return best.warned(HUNTING)
+    return replace(best, status="user_limit" if best.solved else best.status).warned(HUNTING)
 
 
 def with_fresh_start_checked(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .linear import LinearModel, Margins
-from .plan import Plan
+from .plan import LazyRisk, Plan
 from .problem import Array, StepProblem
 
 UNSETTLED = "The set-points still moved when the feeder was linearised again."
@@ -15,10 +15,13 @@ NEAR_COLLAPSE = (
 )
 
 _ROUNDS = 25
-# Slopes are taken anew when x has moved this far. After some rounds they are kept, which stops
-# a linear cost from jumping between vertices for ever.
+# Slopes are taken anew when x has moved this far. After some rounds only intercepts are fitted.
 _SLOPE_DRIFT = 0.02
-_SLOPE_ROUNDS = 8
+_SLOPE_ROUNDS = 12
+_FIRST_DAMPING = 0.02
+# The least risky set-points are dear to find, and need less precision.
+_FAILURES = 4
+_ROUGH = 0.05
 # Limits this many deviations beyond Φ⁻¹(1 − ε) are too far to need a point of their own.
 _FAR = 5.0
 _DEEPEST = 2.0
@@ -41,10 +44,8 @@ def first_model(problem: StepProblem) -> LinearModel | None:
 
 def design_points(problem: StepProblem, margins: Margins) -> Array:
     """For each side, the z along its dominant direction where its riskiest row fails."""
-    setup = problem.setup
-    nodes, points = len(setup.feeder.nodes), []
-    for side in range(len(setup.sides)):
-        rows = slice(side * nodes, (side + 1) * nodes)
+    setup, points = problem.setup, []
+    for rows in setup.rows_of_sides:
         depth = np.clip(margins.clearance[rows].min(), 0, setup.beta + _DEEPEST)
         points.append(depth * margins.dominant_direction(rows))
     return np.array(points)
@@ -63,10 +64,12 @@ def refitted(
         else:
             gaps = problem.excess_pu(x, reach * points)
             gaps -= margins.excess_pu + reach * points @ margins.loading.T
-            own = np.concatenate([np.split(g, len(setup.sides))[i] for i, g in enumerate(gaps)])
+            own = np.concatenate(
+                [gaps[side, rows] for side, rows in enumerate(setup.rows_of_sides)]
+            )
             fitted = model.shifted(own) if np.isfinite(own).all() else None
         if fitted is not None:
-            return replace(fitted, diverged=reach < 1)
+            return replace(fitted, diverged=reach < 1, damping=model.damping)
     return replace(model, diverged=True)
 
 
@@ -77,19 +80,24 @@ def _tangent_at(
     nearest = margins.clearance.reshape(len(points), -1).min(axis=1)
     own_point = (nearest < setup.beta + _FAR) | (nearest == nearest.min())
     tangents = {}
-    for side in np.flatnonzero(own_point):
+    for side in np.flatnonzero(own_point).tolist():
         point = problem.injections(x, points[side : side + 1])
         at = setup.feeder.sensitivities(point)
         if at is None:
             return None
         tangents[side] = (point, at)
-    shared = tangents[np.argmin(nearest)]
+    shared = tangents[int(np.argmin(nearest))]
     return LinearModel.tangent(setup, [tangents.get(i, shared) for i in range(len(points))], x)
 
 
-def has_drifted(model: LinearModel, x: Array, by: float) -> bool:
-    """Whether x is further than this from where the model's slopes were taken."""
-    return model.anchor is None or bool(np.abs(x - model.anchor).max() > by)
+def drift(model: LinearModel, x: Array) -> float:
+    """How far x is from where the model's slopes were taken."""
+    return np.inf if model.anchor is None else float(np.abs(x - model.anchor).max())
+
+
+def damped(model: LinearModel) -> LinearModel:
+    """Make leaving the anchor dearer. A flat cost otherwise jumps between far corners."""
+    return replace(model, damping=max(5 * model.damping, _FIRST_DAMPING))
 
 
 def settle(
@@ -106,22 +114,30 @@ def settle(
         optimise: Solves the step in a given model.
         tolerance: How far a row may still move, in its standard deviations.
     """
+    model, last_drift, failures = replace(model, damping=0.0), np.inf, 0
     for round_ in range(_ROUNDS):
         plan = optimise(model)
         if plan.x is model.anchor and not model.diverged and not round_:
             return plan
-        drifted = round_ < _SLOPE_ROUNDS and has_drifted(model, plan.x, _SLOPE_DRIFT)
-        fitted = refitted(problem, model, plan.x, new_slopes=drifted)
-        if not drifted or fitted.anchor is model.anchor:
+        moved = drift(model, plan.x)
+        new_slopes = round_ < _SLOPE_ROUNDS and moved > _SLOPE_DRIFT
+        fitted = refitted(problem, model, plan.x, new_slopes=new_slopes)
+        if not new_slopes or fitted.anchor is model.anchor:
             old, new = model.margins(problem, plan.x), fitted.margins(problem, plan.x)
-            if _agree(problem, old, new, tolerance):
+            if _agree(problem, old, new, tolerance if plan.solved else max(tolerance, _ROUGH)):
                 return plan.doubted(NEAR_COLLAPSE) if fitted.diverged else plan
-        model = fitted
+        failures += not plan.solved
+        if failures >= _FAILURES and not plan.solved:
+            return replace(plan, model=fitted, risk=LazyRisk(problem, fitted, plan.x))
+        model = damped(fitted) if new_slopes and moved > 0.7 * last_drift else fitted
+        last_drift = moved
     return plan.doubted(UNSETTLED)
 
 
 def _agree(problem: StepProblem, old: Margins, new: Margins, tolerance: float) -> bool:
-    nearest = np.minimum(old.clearance, new.clearance)
+    """Whether the rows near their limits stayed put. Those that fail in both models may move."""
+    failing = np.maximum(old.clearance, new.clearance) < -1
+    nearest = np.where(failing, np.inf, np.minimum(old.clearance, new.clearance))
     matter = nearest < min(max(nearest.min(), 0) + 1, problem.setup.beta + _FAR)
     moved = np.abs(new.excess_pu - old.excess_pu) > tolerance * new.std_pu + 1e-7
     return not np.any(moved & matter)

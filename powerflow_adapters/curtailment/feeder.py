@@ -18,7 +18,7 @@ from ..backends.protocol import (
 from .settings import Settings, SettingsError, Site
 
 # The most voltages, and draws, asked for at once. Backends are quicker with large batches.
-_BATCH_VOLTAGES = 3_000_000
+_BATCH_VOLTAGES = 10_000_000
 _BATCH_DRAWS = 20_000
 
 
@@ -63,6 +63,10 @@ class Feeder:
         self.rated_kw = np.array([site.kw for site in found], dtype=float)
         self.rated_kva = np.array([site.kva or site.kw for site in found], dtype=float)
         self.monitored = np.array(list(dict.fromkeys(monitored)))
+        first, last = self.monitored[[0, -1]]
+        in_a_row = np.array_equal(self.monitored, np.arange(first, last + 1))
+        # A slice spares a copy of each batch.
+        self._columns = slice(first, last + 1) if in_a_row else self.monitored
         names = backend.nodes
         self.nodes = tuple(names[i] for i in self.monitored)
         self.load_kw = float(sum(layout.load_kva.values()).real)
@@ -74,7 +78,7 @@ class Feeder:
         """The monitored magnitudes, of shape (draws, nodes); NaN where a draw diverged."""
         draws = len(injections.load_scale)
         if draws <= self.batch:
-            return self.backend.voltages(injections)[:, self.monitored]
+            return np.asarray(self.backend.voltages(injections))[:, self._columns]
         parts = (slice(start, start + self.batch) for start in range(0, draws, self.batch))
         power, load = injections.power_kva, injections.load_scale
         return np.vstack([self.voltages(Injections(self.buses, power[p], load[p])) for p in parts])

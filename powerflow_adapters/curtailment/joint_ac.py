@@ -6,8 +6,8 @@ import numpy as np
 
 from . import ac_risk, design_point
 from .linear import LinearModel
-from .linear_step import METHODS, LazyRisk, LinearStep
-from .plan import Plan
+from .linear_step import METHODS, LinearStep
+from .plan import LazyRisk, Plan
 from .problem import StepProblem
 
 NO_GUIDE = (
@@ -19,7 +19,8 @@ NO_GUIDE = (
 _FIRST_AIM = 0.982
 # A risk whose upper limit is this close to ε leaves nothing worth another round.
 _CLOSE_ENOUGH = 0.97
-_ROUNDS = 6
+_ROUNDS = 8
+_STALE_SLOPES = 0.1
 _RETREAT_BISECTIONS = 9
 _ROUGH_TOLERANCE = 0.05
 _STREAM = 1 + METHODS.index("joint-ac")
@@ -49,17 +50,22 @@ def solve(problem: StepProblem, model: LinearModel) -> Plan:
             return _retreat(problem, plan)
         model = model.shifted(pilot.residual_pu)
 
-    for _ in range(_ROUNDS):
+    for round_ in range(_ROUNDS):
         plan = LinearStep(problem, model).solve("joint", aim)
-        if design_point.has_drifted(model, plan.x, 0.1):
+        if design_point.drift(model, plan.x) > _STALE_SLOPES:
             model = design_point.refitted(problem, model, plan.x, new_slopes=True)
+            model = design_point.damped(model) if round_ else model
             plan = LinearStep(problem, model).solve("joint", aim)
         plan = replace(plan, risk=LazyRisk(problem, model, plan.x))
         margins = model.margins(problem, plan.x)
         if margins.clearance.min() < 0:
             break
-        if not ac_risk.no_surprises(problem, plan.x, margins):
+        surprises = ac_risk.surprises_pu(problem, plan.x, margins)
+        if surprises is None:
             break
+        if surprises.any():
+            model = model.shifted(surprises)
+            continue
         if plan.solved and margins.clearance.min() > ac_risk.horizon(problem) + 1:
             return plan
         found = ac_risk.assess(problem, plan.x, margins, rng, pilot=False)

@@ -71,6 +71,7 @@ class LinearModel:
     Attributes:
         anchor: The set-points at which the slopes were taken; None at no load.
         diverged: Whether the power flow diverged where the model should have been fitted.
+        damping: The price of leaving the anchor, relative to the cost's own size.
     """
 
     intercept_pu: Array
@@ -79,6 +80,7 @@ class LinearModel:
     per_load: Array
     anchor: Array | None = None
     diverged: bool = False
+    damping: float = 0.0
 
     @classmethod
     def tangent(

@@ -4,15 +4,15 @@ import math
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import betainc, ndtr, ndtri
 
 import jointbounds as jb
 
-from .linear import NEGLIGIBLE, LinearModel, Margins
+from .linear import NEGLIGIBLE, LinearModel
 from .objective import no_action_is_cheapest, program_of
-from .plan import Plan
+from .plan import LazyRisk, Plan
 from .problem import Array, Risk, StepProblem
-from .screening import NO_ROWS, essential_rows
+from .screening import essential_rows, rows_of_worst_samples
 
 METHODS = (
     "deterministic",
@@ -31,11 +31,19 @@ SOLVER_FAILED = "The solver found no set-points, so the least risky ones are giv
 
 _BOOLES = ("boole", "improved-boole")
 _LEAST_RISK = "least-risk"
-# These give the same answer on a few essential rows as on all. The others count every row.
-_SCREENED = ("deterministic", "individual", "boole", "joint", "moment", _LEAST_RISK)
+_BY_ROW = ("deterministic", "individual", "boole", "moment")
+_BY_SAMPLES = ("scenario", "cvar")
+# To these, even a row that another one implies makes a difference, so none is screened out.
+_COUNT_EVERY_ROW = ("improved-boole", "allocation", "hunter")
+# The share of ε that `joint` sets aside for the rows that were screened out.
+_LEFT_OUT = 0.002
 _ROWS_AT_ONCE = 80
 _SCREENING_ROUNDS = 30
 _RESIDUE = 1e-3
+# A row is stuck if the sites can remove only this share of its excess, and that leaves it so
+# many deviations on the wrong side.
+_HARDLY = 0.25
+_CERTAIN = 4.0
 # No Gaussian draw of `scenario` or `cvar` lies this many deviations out.
 _BEYOND_SAMPLES = 8.5
 
@@ -50,7 +58,11 @@ def guarantees(problem: StepProblem, method: str) -> bool:
     setup = problem.setup
     if method in _BOOLES:
         return (setup.settings.boole_n or setup.rows) >= setup.rows
-    return method != "deterministic" and (method != "individual" or setup.rows == 1)
+    if method == "scenario" and setup.errors.samples is not None:
+        # Campi and Garatti's law for the risk, at 99 %.
+        spare = len(setup.errors.samples) - setup.size
+        return spare >= 0 and bool(betainc(setup.size, spare + 1, setup.settings.eps) >= 0.99)
+    return method not in ("deterministic", "cvar") and (method != "individual" or setup.rows == 1)
 
 
 def fixed_quantile(problem: StepProblem, method: str) -> float:
@@ -88,15 +100,16 @@ class LinearStep:
             return Plan(setup.no_action, self.model, "unsafe", self._risk_when_idle)
         solution = self._solution(method, eps)
         if solution.x is None:
-            plan = self.least_risky()
+            plan = self._without_stuck_rows(method, eps) or self.least_risky()
             return plan if "infeasible" in solution.status else plan.warned(SOLVER_FAILED)
         x = problem.tidy(solution.x)
         plan = Plan(
             x,
             self.model,
             "optimal" if solution.status == "optimal" else "user_limit",
-            self._risk_at(x),
+            LazyRisk(problem, self.model, x, held=solution.guaranteed),
             guaranteed=solution.guaranteed,
+            warnings=(solution.message,) if solution.message and method in _BY_SAMPLES else (),
         )
         if method == "joint" and setup.rows <= _ROWS_AT_ONCE:
             found = solution.risks[0]
@@ -120,12 +133,28 @@ class LinearStep:
         safe = risk().value <= problem.setup.settings.eps
         return Plan(x, self.model, "infeasible" if safe else "unsafe", risk)
 
+    def _without_stuck_rows(self, method: str, eps: float) -> Plan | None:
+        """Protect the other nodes, if some fail for certain and the sites hardly move them.
+
+        A regulator's output is the usual one. Every choice then has a risk of 1, and switching
+        all PV off to lower that node by a hair would serve nobody.
+        """
+        problem, shares = self.problem, self.problem.setup.shares
+        slope = self.model.slope(problem)
+        relief = np.maximum(-slope[:, :shares], 0).sum(1) + np.abs(slope[:, shares:]).sum(1)
+        excess = self.idle.excess_pu
+        stuck = (relief < _HARDLY * excess) & (excess - relief > _CERTAIN * self.idle.std_pu)
+        if not stuck.any():
+            return None
+        x = LinearStep(problem, self.model.shifted(-(excess + 1) * stuck)).solve(method, eps).x
+        return Plan(x, self.model, "unsafe", self._risk_at(x))
+
     def _accepts_no_action(self, method: str, eps: float) -> bool:
         """Whether x = 0 is sure to meet the method's constraint."""
         problem, setup = self.problem, self.problem.setup
         if method in ("allocation", "hunter", "joint"):
             return self._idle_clearance > 0 and ndtr(-self.idle.clearance).sum() <= eps
-        if method in ("scenario", "cvar"):
+        if method in _BY_SAMPLES:
             return self._no_sample_fails()
         if method == "moment":
             return self._idle_clearance >= math.sqrt(setup.rows / eps)
@@ -142,7 +171,7 @@ class LinearStep:
             return False
         if not math.isnan(plan.quantile):
             return self._idle_clearance >= plan.quantile
-        if method in ("scenario", "cvar"):
+        if method in _BY_SAMPLES:
             return bool(np.abs(plan.x).max() < _RESIDUE / 10)
         return self._risk_when_idle().high <= eps
 
@@ -162,7 +191,7 @@ class LinearStep:
             )
         return self._idle_risk
 
-    def _risk_at(self, x: Array) -> "LazyRisk":
+    def _risk_at(self, x: Array) -> LazyRisk:
         return LazyRisk(self.problem, self.model, x)
 
     @cached_property
@@ -176,51 +205,38 @@ class LinearStep:
     def _solution(self, method: str, eps: float) -> "jb.Solution":
         problem, setup = self.problem, self.problem.setup
         chosen, rng = _method_object(problem, method), _seed(problem, method)
-        if setup.rows <= _ROWS_AT_ONCE or method not in _SCREENED:
-            rows = self._all_rows if eps == self._all_rows.eps else self._all_rows.replace(eps=eps)
-            return jb.solve(self._program, [rows], method=chosen, rng=rng)
+        if setup.rows > _ROWS_AT_ONCE and method not in _COUNT_EVERY_ROW:
+            solution = self._screened_solution(method, eps)
+            if solution is not None:
+                return solution
+        rows = self._all_rows if eps == self._all_rows.eps else self._all_rows.replace(eps=eps)
+        return jb.solve(self._program, [rows], method=chosen, rng=rng)
 
-        # A joint risk needs every row that adds to it; the other methods only the worst ones.
-        share = 1e-4 if method == "joint" else 1e-2
-        anchor = self.model.anchor
-        margins = self.idle if anchor is None else self.model.margins(problem, anchor)
-        known = essential_rows(margins, setup.beta, NO_ROWS, share=share, most=12)
+    def _screened_solution(self, method: str, eps: float) -> "jb.Solution | None":
+        """Solve on a few rows, and add those that the solution shows to be missing."""
+        problem, model, beta = self.problem, self.model, self.problem.setup.beta
+        chosen, rng = _method_object(problem, method), _seed(problem, method)
+        by_row = method in _BY_ROW
+        share = 1e-2 if by_row else 1e-4
+        eps *= 1 - _LEFT_OUT * (method == "joint")
+        margins = self.idle if model.anchor is None else model.margins(problem, model.anchor)
+        known = essential_rows(margins, beta, share=share, most=12)
         for _ in range(_SCREENING_ROUNDS):
-            rows = self.model.rows(problem, eps, known)
+            rows = model.rows(problem, eps, known)
             solution = jb.solve(self._program, [rows], method=chosen, rng=rng)
             if solution.x is None:
                 return solution
-            margins = self.model.margins(problem, solution.x)
-            if method != "joint" and _worst_is_among(margins, known):
+            margins = model.margins(problem, solution.x)
+            if by_row and margins.clearance[known].min() <= margins.clearance.min():
                 return solution
             # Rows are admitted more readily than they are missed, or each round finds one more.
-            if len(essential_rows(margins, setup.beta, known, share=5 * share, most=1)) == len(
-                known
-            ):
+            needed = essential_rows(margins, beta, known, share=5 * share, most=1)
+            if method in _BY_SAMPLES:
+                needed = np.union1d(needed, rows_of_worst_samples(problem, model, solution.x))
+            if len(needed) == len(known):
                 return solution
-            known = essential_rows(
-                margins, setup.beta, known, share=share, most=max(12, len(known))
-            )
-        return jb.solve(self._program, [self._all_rows.replace(eps=eps)], method=chosen, rng=rng)
-
-
-class LazyRisk:
-    """The linear model's risk at given set-points, estimated when first asked for."""
-
-    def __init__(self, problem: StepProblem, model: LinearModel, x: Array) -> None:
-        self._problem, self._model, self._x = problem, model, x
-        self._risk: Risk | None = None
-
-    def __call__(self) -> Risk:
-        if self._risk is None:
-            problem = self._problem
-            margins = self._model.margins(problem, self._x)
-            self._risk = margins.risk(problem.setup.settings.eps, problem.stream(0))
-        return self._risk
-
-
-def _worst_is_among(margins: Margins, rows: np.ndarray) -> bool:
-    return bool(margins.clearance[rows].min() <= margins.clearance.min())
+            known = essential_rows(margins, beta, needed, share=share, most=max(12, len(known)))
+        return None
 
 
 def _seed(problem: StepProblem, method: str) -> int:
@@ -230,7 +246,7 @@ def _seed(problem: StepProblem, method: str) -> int:
 def _method_object(problem: StepProblem, method: str) -> "str | jb.methods.Method":
     n = problem.setup.settings.boole_n
     if method == _LEAST_RISK:
-        return jb.methods.LeastRisk()
+        return jb.methods.LeastRisk(rtol=0.01, max_iterations=20)
     if n is None or method not in _BOOLES:
         return method
     return jb.methods.Boole(n=n) if method == "boole" else jb.methods.ImprovedBoole(n=n)

@@ -10,6 +10,8 @@ from .problem import Array, StepProblem
 # The change of x by which the losses are differenced. They are nearly quadratic, so a wide
 # step is accurate, and it stays clear of the power flow's tolerance.
 _LOSS_STEP = 0.05
+# No two sites share all their lines. Without this, the parabola is too flat between alike ones.
+_COUPLING = 0.8
 # A slight quadratic cost picks one point where a linear cost leaves many, as a share of it.
 _TIE_BREAK = 1e-4
 
@@ -21,13 +23,13 @@ def cost_of(problem: StepProblem, model: LinearModel, x: Array) -> float:
     cost = 0.0
     if x is not setup.no_action:
         alpha, reactive = setup.alpha(x), x[setup.shares :]
-        cost += costs.curtailment * (alpha @ alpha) + costs.reactive * (reactive @ reactive)
-        cost += costs.energy * hours * (alpha @ problem.expected_kw)
+        cost += float(costs.curtailment * (alpha @ alpha) + costs.reactive * (reactive @ reactive))
+        cost += costs.energy * hours * float(alpha @ problem.expected_kw)
     if costs.substation:
         cost += costs.substation * hours * setup.feeder.substation_kw(problem.injections(x))[0]
     if costs.voltage:
         deviation = _deviation_pu(problem, model, x)
-        cost += costs.voltage * hours * (deviation @ deviation)
+        cost += costs.voltage * hours * float(deviation @ deviation)
     return float(cost)
 
 
@@ -60,10 +62,12 @@ def program_of(problem: StepProblem, model: LinearModel) -> "jb.ConeProgram":
         deviation = _deviation_pu(problem, model, setup.no_action)
         linear += 2 * costs.voltage * hours * (deviation @ slope)
         quadratic += 2 * costs.voltage * hours * (slope.T @ slope)
-        constant += costs.voltage * hours * (deviation @ deviation)
-    if not weights.all():
+        constant += costs.voltage * hours * float(deviation @ deviation)
+    if model.damping or not weights.all():
         size = max(np.abs(linear).max(), quadratic.max()) or 1.0
-        quadratic += np.diag(_TIE_BREAK * size * (weights == 0))
+        quadratic += np.diag(size * (_TIE_BREAK * (weights == 0) + model.damping))
+        if model.anchor is not None:
+            linear -= size * model.damping * model.anchor
     lower = np.zeros(setup.size)
     lower[shares:] = -1
     return jb.ConeProgram(
@@ -104,7 +108,9 @@ def _substation_model(problem: StepProblem, model: LinearModel) -> tuple[Array, 
     effects = model.slope(problem)
     effects = effects / np.maximum(np.linalg.norm(effects, axis=0), 1e-300)
     is_share = np.arange(setup.size) < setup.shares
-    curvature = np.outer(own, own) * (effects.T @ effects) * (is_share[:, None] == is_share)
+    coupling = _COUPLING * (effects.T @ effects) * (is_share[:, None] == is_share)
+    np.fill_diagonal(coupling, 1)
+    curvature = np.outer(own, own) * coupling
     return gradient - curvature @ centre, curvature
 
 

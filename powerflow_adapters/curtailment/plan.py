@@ -5,9 +5,31 @@ from dataclasses import dataclass, replace
 from math import nan
 
 from .linear import LinearModel
-from .problem import UNKNOWN_RISK, Array, Risk
+from .problem import UNKNOWN_RISK, Array, Risk, StepProblem
 
 SOLVED = ("optimal", "user_limit")
+
+
+class LazyRisk:
+    """The linear model's risk at given set-points, estimated when first asked for.
+
+    If a method `held` it to ε, an estimate that leaves this in doubt is made more precise.
+    """
+
+    def __init__(
+        self, problem: StepProblem, model: LinearModel, x: Array, *, held: bool = False
+    ) -> None:
+        self._problem, self._model, self._x, self._held = problem, model, x, held
+        self._risk: Risk | None = None
+
+    def __call__(self) -> Risk:
+        if self._risk is None:
+            eps, seed = self._problem.setup.settings.eps, self._problem.stream(0)
+            margins = self._model.margins(self._problem, self._x)
+            self._risk = margins.risk(eps, seed)
+            if self._held and self._risk.low < eps < self._risk.high:
+                self._risk = margins.risk(eps, seed, rtol=0.002)
+        return self._risk
 
 
 @dataclass(slots=True, eq=False)

@@ -35,6 +35,7 @@ class Setup:
     Attributes:
         share_of_site: Where each site's α stands in x.
         rows: The number of limits: one for each monitored node and side.
+        rows_of_sides: The rows of the upper limits and, if there are any, of the lower ones.
         beta: Φ⁻¹(1 − ε), the deviations that one row alone must keep clear.
         no_action: The x that curtails nothing.
     """
@@ -51,6 +52,8 @@ class Setup:
         self.size = self.shares + (sites if settings.reactive else 0)
         self.sides = (1,) if settings.v_min is None else (1, -1)
         self.rows = len(feeder.nodes) * len(self.sides)
+        nodes = len(feeder.nodes)
+        self.rows_of_sides = [slice(start, start + nodes) for start in range(0, self.rows, nodes)]
         self.beta = float(-ndtri(settings.eps))
         self.no_action = np.zeros(self.size)
         self.site_zeros = np.zeros(sites)

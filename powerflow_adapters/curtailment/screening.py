@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from .linear import Margins
-from .problem import Array
+from .linear import LinearModel, Margins
+from .problem import Array, StepProblem
 
 Indices = NDArray[np.intp]
 NO_ROWS: Indices = np.zeros(0, dtype=np.intp)
@@ -32,7 +32,7 @@ def essential_rows(
     near = np.flatnonzero(ndtr(-clearance) > floor)
     normals, limits = margins.normals(near), clearance[near]
     added_risk = ndtr(-limits)
-    chosen = list(dict.fromkeys([*known, np.argmin(margins.clearance)]))
+    chosen = list(dict.fromkeys([*known.tolist(), int(np.argmin(margins.clearance))]))
 
     def cover(row: int) -> None:
         beyond = _risk_beyond(normals @ margins.normals(row), limits, clearance[row])
@@ -42,7 +42,7 @@ def essential_rows(
     for row in chosen:
         cover(row)
     while len(chosen) < len(known) + most and added_risk.max() > floor:
-        chosen.append(near[np.argmax(added_risk)])
+        chosen.append(int(near[np.argmax(added_risk)]))
         cover(chosen[-1])
     return np.sort(chosen)
 
@@ -59,3 +59,20 @@ def _risk_beyond(cosines: Array, limits: Array, chosen_limit: float) -> Array:
 
 def _density(t: Array) -> Array:
     return np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
+
+
+def rows_of_worst_samples(problem: StepProblem, model: LinearModel, x: Array) -> Indices:
+    """The row that is nearest to failing in each of the observed errors that matter."""
+    setup, samples = problem.setup, problem.setup.errors.samples
+    if samples is None:
+        return NO_ROWS
+    margins, loading = model.margins(problem, x), model.error_loading(problem)
+    loading[:, : len(setup.share_of_site)] *= 1 - setup.alpha(x)
+    rows, worst = [], []
+    for start in range(0, len(samples), setup.feeder.batch):
+        part = samples[start : start + setup.feeder.batch]
+        excess = (margins.excess_pu + part @ loading.T) / margins.std_pu
+        rows.append(excess.argmax(axis=1))
+        worst.append(excess.max(axis=1))
+    tail = np.argsort(-np.concatenate(worst))[: int(2 * setup.settings.eps * len(samples)) + 1]
+    return np.unique(np.concatenate(rows)[tail])

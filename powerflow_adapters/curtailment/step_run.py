@@ -95,7 +95,8 @@ class StepRun:
     def _result(self, plan: Plan) -> StepResult:
         problem, setup = self._problem, self._problem.setup
         risk = plan.risk()
-        alpha, nodes = setup.site_zeros, ()
+        alpha = setup.site_zeros
+        nodes: tuple[str, ...] = ()
         if plan.x is not setup.no_action or not plan.solved:
             alpha, margins = setup.alpha(plan.x), plan.model.margins(problem, plan.x)
             excess, nodes = margins.excess_pu, self._nodes(plan, margins)

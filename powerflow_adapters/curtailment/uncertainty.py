@@ -134,7 +134,7 @@ def _factor(cov: NDArray[np.float64]) -> NDArray[np.float64]:
     if values[0] > 1e-10:
         # Unlike eigenvectors, this factor is unique, so a seed gives the same draws everywhere.
         return std[:, None] * np.linalg.cholesky(correlation)
-    rank = max(1, np.count_nonzero(values > 1e-10))
+    rank = max(1, int(np.count_nonzero(values > 1e-10)))
     return std[:, None] * vectors[:, -rank:] * np.sqrt(np.maximum(values[-rank:], 0))
 
 

@@ -61,3 +61,10 @@ def test_every_step_starts_from_the_files_positions():
         for kw in (100.0, 10.0, 0.0)
     ]
     assert (taps, toy.tap) == ([-2, 0, 0], 0)
+
+
+def test_controls_that_rest_out_of_limits_yield_to_a_safe_pair_with_a_warning():
+    # The regulator wants more than v_max at its node, so each curtailment makes it tap up.
+    result = solved(Regulated(1e-3, (1.055, 1.11)), "joint")
+    assert (result.status, result.positions) == ("user_limit", {"tap": 0})
+    assert "hunt" in result.warnings[0]

@@ -222,3 +222,11 @@ def test_a_step_is_solved_although_it_diverges_without_curtailment():
     result = solved(Toy(R, collapse_kw=90), "joint")
     assert result.status == "optimal"
     assert result.alpha == pytest.approx([1 - 0.5 / (1 + 0.1 * BETA)], abs=2e-4)
+
+
+@pytest.mark.parametrize("method", ["boole", "joint", "joint-ac"])
+def test_a_node_out_of_the_sites_reach_does_not_cost_all_the_pv(method):
+    result = solved(Toy([[R], [R / 1000]], v0=np.array([1.0, 1.06])), method)
+    assert (result.status, result.nodes[0], result.risk) == ("unsafe", "b1", 1)
+    beta = norm.isf(0.005) if method == "boole" else BETA
+    assert result.alpha == pytest.approx([1 - 0.5 / (1 + 0.1 * beta)], abs=1e-3)

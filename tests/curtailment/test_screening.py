@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jointbounds as jb
+from powerflow_adapters.curtailment import Uncertainty
 from tests.curtailment.toys import Toy, solved
 
 SITES, NODES = 12, 400
@@ -49,3 +50,12 @@ def test_all_rows_together_keep_eps(laterals, method):
     errors = rng.standard_normal((1_000_000, SITES + 1)) * 0.1 * np.sqrt(0.5)
     rise = (100 * (1 - result.alpha) * (1 + errors[:, 1:] + errors[:, :1])) @ np.transpose(ends)
     assert 0.0094 < np.mean((rise - bend * rise**2).max(axis=1) > 0.05) < 0.0103
+
+
+def test_scenario_holds_every_row_in_every_sample(laterals):
+    errors = 0.05 * np.random.default_rng(3).standard_t(3, (400, SITES))
+    result = solved(Toy(laterals), "scenario", Uncertainty(samples=errors))
+    rise = (100 * (1 - result.alpha) * (1 + errors)) @ laterals.T
+    assert rise.max() == pytest.approx(0.05, abs=1e-6)
+    assert not result.guaranteed
+    assert "samples" in result.warnings[0]
