@@ -15,7 +15,7 @@ from .search.method import Searching
 
 
 class _SumOfRisks:
-    resolution = 1e-6
+    resolution, slack = 1e-6, 1e-4
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows

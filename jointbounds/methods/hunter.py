@@ -29,7 +29,7 @@ _MOST_PAIRED_ROWS = 400
 
 
 class _HunterBound:
-    resolution = 5e-5
+    resolution, slack = 5e-5, 1e-3
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows

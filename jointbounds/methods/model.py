@@ -58,8 +58,15 @@ class Model:
             cones: Further constraints.
             cutoff: Stop, as if infeasible, as soon as the cost is known to be higher.
         """
+        if len(quantiles) != len(self.constraints):
+            raise ValueError(
+                f"quantiles has {len(quantiles)} entries; give one for each of the "
+                f"{len(self.constraints)} chance constraints."
+            )
+        # Earlier solves know which rows bind, but a single row often proves a cutoff.
+        working = self._working if cutoff == np.inf else list(map(first_rows, self.constraints))
         return solve_at_quantiles(
-            self.program, self.constraints, quantiles, self._working, cones=cones, cutoff=cutoff
+            self.program, self.constraints, quantiles, working, cones=cones, cutoff=cutoff
         )
 
     @cached_property

@@ -101,6 +101,7 @@ class Rows:
             raise ValueError(f"count is {count}, but there are {n} rows. It cannot be fewer.")
         self.count = n if count is None else count
         self._scale = np.ones(variables)
+        self._latest: tuple[bytes, Margins] | None = None
 
     def replace(self, *, eps: float) -> "Rows":
         """The same rows with another risk allowed."""
@@ -115,6 +116,13 @@ class Rows:
 
     def margins(self, x: Array) -> Margins:
         """Each row's mean, noise and distance to failure at a decision."""
+        # A solve asks several times in a row about the same decision.
+        key, latest = x.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            self._latest = latest = (key, self._margins(x))
+        return latest[1]
+
+    def _margins(self, x: Array) -> Margins:
         mean = self.offset + self.slope @ x
         if self.loading_slope is None:
             loading, std = self._fixed_noise
@@ -212,7 +220,7 @@ def with_scale(rows: Rows, scale: Array) -> Rows:
     if np.array_equal(rows._scale, scale):
         return rows
     other = copy.copy(rows)
-    other._scale = scale
+    other._scale, other._latest = scale, None
     for stale in ("residue", "_vanishing_std"):
         other.__dict__.pop(stale, None)
     return other

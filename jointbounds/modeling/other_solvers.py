@@ -7,7 +7,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from ..methods.conic.interior_point import solve_continuous
 from ..methods.conic.mixed_integer import solve_mixed_integer
@@ -32,9 +31,9 @@ class CvxpySolver:
         whole = len(form.integers) > 0
         x = cp.Variable(len(form.q), integer=(form.integers,) if whole else False)
         objective = form.q @ x
-        if form.P.nnz:
-            objective += cp.quad_form(x, cp.psd_wrap(form.P + sparse.triu(form.P, 1).T)) / 2
-        A, constraints, start = form.A.tocsr(), [], 0
+        if len(form.P.data):
+            objective += cp.quad_form(x, cp.psd_wrap(form.symmetric())) / 2
+        A, constraints, start = form.A.sparse(), [], 0
         for kind, size, exponent in form.cones:
             rows = slice(start, start := start + size)
             constraints.append(_in_cone(form.b[rows] - A[rows] @ x, kind, exponent))

@@ -58,7 +58,9 @@ def solve_continuous(form: StandardForm, options: Mapping[str, Any] | None = Non
         size, gap = abs(result.obj_val), abs(result.obj_val - result.obj_val_dual)
         if 10 * gap < size < gap / _RELATIVE_GAP:
             factor = min(1 / size, 1e5)
-            magnified = replace(form, P=form.P * factor, q=form.q * factor)
+            magnified = replace(
+                form, P=replace(form.P, data=form.P.data * factor), q=form.q * factor
+            )
             second = _run(magnified, {**_DEFAULTS, **options})
             if _status(second) == "optimal":
                 result, gain = second, factor

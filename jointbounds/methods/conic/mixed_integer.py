@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .cone import ROW_BY_ROW, Array
 from .interior_point import solve_continuous
-from .standard import Answer, StandardForm
+from .standard import Answer, Columns, StandardForm
 
 _GAP = 1e-6
 _MAX_ROUNDS = 500
@@ -33,7 +33,7 @@ def solve_mixed_integer(form: StandardForm, options: Mapping[str, Any] | None = 
             "To use another solver's options, name it with solver=."
         )
     master = _Master(form, settings)
-    if not master.curved and not form.P.nnz:
+    if not master.curved and not len(form.P.data):
         return master.solve()
 
     relaxed = solve_continuous(form)
@@ -71,9 +71,10 @@ def solve_mixed_integer(form: StandardForm, options: Mapping[str, Any] | None = 
 
 def _with_integers_at(form: StandardForm, whole: Array) -> StandardForm:
     pins = sparse.eye_array(len(form.q), format="csr")[form.integers]
+    A = sparse.vstack([form.A.sparse(), pins], format="csr").tocoo()
     return replace(
         form,
-        A=sparse.vstack([form.A, pins], format="csc"),
+        A=Columns.of(A.row, A.col, A.data, A.shape),
         b=np.concatenate([form.b, whole]),
         cones=[*form.cones, ("zero", len(whole), 0.0)],
     )
@@ -84,8 +85,8 @@ class _Master:
 
     def __init__(self, form: StandardForm, options: Mapping[str, Any]) -> None:
         self.form, self.options = form, options
-        self.P = form.P + sparse.triu(form.P, 1).T
-        self.A = sparse.hstack([form.A, sparse.csr_array((len(form.b), 1))], format="csr")
+        self.P = form.symmetric()
+        self.A = sparse.hstack([form.A.sparse(), sparse.csr_array((len(form.b), 1))], format="csr")
         kinds, sizes, _ = zip(*form.cones, strict=True)
         kind_of_row = np.repeat(kinds, sizes)
         starts = np.cumsum([0, *sizes])

@@ -12,7 +12,7 @@ from scipy import sparse
 from .cone import Array, Cone, Indices, Matrix
 from .interior_point import solve_continuous
 from .mixed_integer import solve_mixed_integer
-from .standard import Answer, Solver, Stack, StandardForm, by_columns
+from .standard import Answer, Columns, Solver, Stack, StandardForm
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,9 @@ class ConeProgram:
         entries = stack.value * scale[stack.column] / row_sizes[stack.row]
         answer = self._run(
             StandardForm(
-                P=by_columns(row, column, curvature / unit, (width, width)),
+                P=Columns.of(row, column, curvature / unit, (width, width)),
                 q=costs / unit,
-                A=by_columns(stack.row, stack.column, entries, (len(stack.b), width)),
+                A=Columns.of(stack.row, stack.column, entries, (len(stack.b), width)),
                 b=stack.b / row_sizes,
                 cones=stack.cones,
                 integers=self.integers,

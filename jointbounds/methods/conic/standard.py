@@ -2,11 +2,38 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
 
 from .cone import ROW_BY_ROW, Array, Cone, Indices
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The fields of a SciPy CSC matrix, which are all that Clarabel reads.
+
+    Building two real ones takes as long as solving a small program.
+    """
+
+    data: Array
+    indices: Indices
+    indptr: Indices
+    shape: tuple[int, int]
+    has_canonical_format = True
+
+    @classmethod
+    def of(cls, row: Indices, column: Indices, value: Array, shape: tuple[int, int]) -> "Columns":
+        """From distinct entries, with those of each column in the order of their rows."""
+        order = column.argsort(kind="stable")
+        return cls(
+            value[order], row[order], column[order].searchsorted(np.arange(shape[1] + 1)), shape
+        )
+
+    def sparse(self) -> sparse.csr_array:
+        """The real matrix."""
+        return sparse.csc_array((self.data, self.indices, self.indptr), self.shape).tocsr()
 
 
 @dataclass(frozen=True)
@@ -16,12 +43,17 @@ class StandardForm:
     Each cone is (kind, rows, exponent); they follow one another down the rows of A.
     """
 
-    P: sparse.csc_array
+    P: Columns
     q: Array
-    A: sparse.csc_array
+    A: Columns
     b: Array
     cones: Sequence[tuple[str, int, float]]
     integers: Indices
+
+    def symmetric(self) -> sparse.csr_array:
+        """Both triangles of P."""
+        upper = self.P.sparse()
+        return upper + sparse.triu(upper, 1).T
 
 
 @dataclass(frozen=True)
@@ -36,20 +68,11 @@ class Answer:
 Solver = Callable[[StandardForm], Answer]
 
 
-def by_columns(
-    row: Indices, column: Indices, value: Array, shape: tuple[int, int]
-) -> sparse.csc_array:
-    """A CSC matrix from distinct entries in row order, faster than going through COO."""
-    order = np.argsort(column, kind="stable")
-    starts = np.searchsorted(column[order], np.arange(shape[1] + 1))
-    return sparse.csc_array((value[order], row[order], starts), shape=shape)
-
-
 class Stack:
     """Blocks of constraints, one below the other."""
 
     def __init__(self, blocks: Sequence[Cone]) -> None:
-        self.starts = np.cumsum([0, *(len(block.b) for block in blocks)])
+        self.starts = [0, *accumulate(len(block.b) for block in blocks)]
         self.row = np.concatenate(
             [block.row + start for block, start in zip(blocks, self.starts, strict=False)]
         )
@@ -71,7 +94,7 @@ class Stack:
             if kind not in ROW_BY_ROW:
                 first[start + 1 : start + size] = False
             start += size
-        return np.cumsum(first) - 1
+        return first.cumsum() - 1
 
     def row_sizes(self, scale: Array) -> Array:
         """The largest term of each row's group, with variables of these magnitudes."""

@@ -40,6 +40,11 @@ class Expansion:
     guards: Array
     room: Array
 
+    def predict(self, x: Array) -> float:
+        """The expansion's value at x."""
+        step = (x - self.x)[self.columns]
+        return float(self.beta + self.gradient @ step - np.sum((self.bend @ step) ** 2) / 2)
+
     def tangent(self, target: float, surplus: int | None = None) -> Cone:
         """The linear part is at least `target`. Where β is concave, no safe point is lost."""
         room = self.beta - target - self.gradient @ self.x[self.columns]

@@ -29,10 +29,11 @@ _NEGLIGIBLE = 1e-4
 class JointRisk:
     """The measure of method `joint`. Its derivatives only steer; `judge` has the last word."""
 
-    resolution = 5e-4
+    resolution = 1e-3
 
     def __init__(self, rows: Rows, rng: np.random.Generator, rtol: float) -> None:
         self._rows, self._rng, self._rtol = rows, rng, rtol
+        self.slack = 3.5 * rtol
         self._looks = 0
         self._points: Array | None = None
 

@@ -51,7 +51,8 @@ class Leveller:
         self.newton, self.max_iterations = newton, max_iterations
         self.eps = np.array([rows.eps for rows in newton.constraints])
         self.held = ~newton.is_free
-        self.aims = self.eps * (1 - 10 * newton.resolution)
+        self.slack = max(measure.slack for measure in newton.measures)
+        self.aims = self.eps * (1 - 0.6 * self.slack)
         self.errors = np.zeros(len(self.eps))
 
     def targets(self, risks: Array) -> Array:
@@ -69,12 +70,12 @@ class Leveller:
         """Whether every interval ends at or below its eps."""
         return bool((np.array([risk.high for risk in risks]) <= self.eps)[self.held].all())
 
-    def calibrate(self, here: Iterate, risks: Sequence[Estimate]) -> None:
+    def calibrate(self, betas: Array, risks: Sequence[Estimate]) -> None:
         """Take the search's error from a judgement at the same decision."""
         truth = np.array([reliability(risk.value) for risk in risks])
         # Far from the limit the error says nothing about the error near it.
         near = np.abs(truth - [reliability(eps) for eps in self.eps]) < 1
-        self.errors = np.where(near, here.betas - truth, self.errors)
+        self.errors = np.where(near, betas - truth, self.errors)
 
     def cost(self, program: ConeProgram, stop: Stop) -> float:
         """What the search minimises."""
@@ -140,7 +141,7 @@ class Leveller:
             widths = np.clip(widths, 0.0, 0.2)
             caution = 1 + max(attempt - 2, 0) / 2
             self.aims = self.eps / (1 + caution * (_HALF_WIDTHS * widths + newton.resolution))
-            spent = values >= self.aims * (1 - 1.5 * widths - 6 * newton.resolution - 1e-4)
+            spent = values >= np.minimum(self.eps * (1 - self.slack), self.aims * (1 - widths))
             binds = stop.prices > 1e-6 * max(stop.prices.sum(), abs(cost), 1e-300)
             if safe and not was_blocked and (spent | ~binds | ~self.held).all():
                 return Outcome("converged", best, stop, risks)
@@ -149,6 +150,8 @@ class Leveller:
                 best = best or self._lifted(program, stop, risks)
                 if best is not None and best.cost <= cost + _SETTLED * stop.prices.sum():
                     return Outcome("converged", best, stop, risks)
-            here = stop.iterate if stop.iterate.x is stop.x else newton.at(stop.x)
-            self.calibrate(here, risks)
+            # The first correction is small enough for the expansion at hand to carry it.
+            kept = attempt == 0 or stop.iterate.x is stop.x
+            here = stop.iterate if kept else newton.at(stop.x)
+            self.calibrate(np.array([e.predict(stop.x) for e in here.expansions]), risks)
         return Outcome("user_limit", best, stop, risks)

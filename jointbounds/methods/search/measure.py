@@ -42,6 +42,8 @@ class Measure(Protocol):
 
     # In deviations: gains smaller than this are lost in the measure's own error.
     resolution: float
+    # The share of eps that a finished search may leave unspent.
+    slack: float
 
     def local(self, at: Margins, reach: float) -> LocalRisk:
         """Derivatives that hold for steps of about `reach` deviations."""

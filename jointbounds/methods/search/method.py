@@ -9,6 +9,7 @@ from time import monotonic
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...gaussian import Estimate
 from ..conic.cone import Array
@@ -53,42 +54,48 @@ class Searching(ABC):
         """A decision that is proven safe, if there is one that costs at most `cutoff`."""
         return _boole(model, cutoff)
 
-    def _start(self, model: Model, risks: Sequence[Estimate]) -> Array:
+    def _start(self, model: Model, relaxed: Array, risks: Sequence[float]) -> Array:
         """A decision whose risks are near enough to eps for their slopes to be of use."""
-        assert model.relaxation.x is not None
         pairs = list(zip(model.constraints, risks, strict=True))
-        if all(risk.value <= min(2 * rows.eps, (1 + rows.eps) / 2) for rows, risk in pairs):
-            return model.relaxation.x
+        if all(risk <= min(2 * rows.eps, (1 + rows.eps) / 2) for rows, risk in pairs):
+            return relaxed
         quantiles = [
-            min(_shifted(rows, max(risk.value, rows.eps)), quantile_of(rows.eps / rows.size))
+            min(_shifted(rows, max(risk, rows.eps)), quantile_of(rows.eps / rows.size))
             for rows, risk in pairs
         ]
         x = model.solve_rows(quantiles).x
         if x is None:
-            riskiest = int(np.argmax([risk.value for risk in risks]))
+            riskiest = int(np.argmax(risks))
             x = farthest_point(model, riskiest).x
-        return model.relaxation.x if x is None else x
+        return relaxed if x is None else x
 
     def solve(self, model: Model) -> Solution:
         """Find a decision for the model."""
         model.require_gaussian(self.name)
-        relaxed = model.relaxation if model.constraints else model.solve_rows([])
         if not model.constraints:
-            return Solution(model, relaxed, guaranteed=True)
+            return Solution(model, model.solve_rows([]), guaranteed=True)
         leveller = self._leveller(model)
+        relaxed = _almost_relaxed(model, leveller.newton.resolution / 10)
         x = relaxed.x
         if x is None:
             x = _boole(model).x if "unbounded" in relaxed.status else None
             if x is None:
                 return Solution(model, _without_a_start(model), guaranteed=False)
             return self._search(model, leveller, leveller.newton.at(x))
-        risks = leveller.judge(x, rough=True)
-        easy = self._near_the_relaxation(model, leveller, risks)
-        if easy is not None:
-            return easy
-        here = leveller.newton.at(self._start(model, risks))
-        if here.x is x:
-            leveller.calibrate(here, risks)
+        here = None
+        if any(len(rows) > 1 for rows in relaxed.binding):
+            # Rows that each fail with eps rarely leave a judgement anything to confirm.
+            here = leveller.newton.at(x)
+            values = list(map(float, ndtr(-here.betas)))
+        if here is None or (values <= leveller.eps * 1.03).all():
+            risks = leveller.judge(x, rough=True)
+            easy = self._near_the_relaxation(model, leveller, relaxed, risks)
+            if easy is not None:
+                return easy
+            values = [risk.value for risk in risks]
+        start = self._start(model, x, values)
+        if here is None or start is not x:
+            here = leveller.newton.at(start)
         return self._search(model, leveller, here)
 
     def _leveller(self, model: Model, free: int | None = None) -> Leveller:
@@ -98,14 +105,14 @@ class Searching(ABC):
         return Leveller(newton, self.max_iterations)
 
     def _near_the_relaxation(
-        self, model: Model, leveller: Leveller, risks: Sequence[Estimate]
+        self, model: Model, leveller: Leveller, point: Point, risks: Sequence[Estimate]
     ) -> Solution | None:
         """Where one row carries nearly all the risk, the relaxation is all but the answer."""
-        point, eps = model.relaxation, leveller.eps
+        eps = leveller.eps
         assert point.x is not None
         quantiles = [quantile_of(level) for level in eps]
         if not leveller.is_safe(risks):
-            ceiling = eps * (1 + 14 * leveller.newton.resolution)
+            ceiling = eps * (1 + 0.7 * leveller.slack)
             if len(model.program.integers) or ([risk.low for risk in risks] > ceiling).any():
                 return None
             if ([risk.high for risk in risks] > ceiling).any():
@@ -114,6 +121,7 @@ class Searching(ABC):
                     return None
             quantiles = [
                 _shifted(rows, max(risk.high + _doubt(risk, rows.eps), rows.eps))
+                + leveller.newton.resolution / 10
                 for rows, risk in zip(model.constraints, risks, strict=True)
             ]
             point = model.solve_rows(quantiles)
@@ -191,6 +199,15 @@ def optimise(model: Model, leveller: Leveller, here: Iterate) -> Outcome:
     if len(model.program.integers):
         return optimise_whole(model, leveller, here)
     return leveller.optimise(model.program, here)
+
+
+def _almost_relaxed(model: Model, room: float) -> Point:
+    """The relaxation with a little room for rows that add a trace of risk. It saves a solve."""
+    constraints = model.constraints
+    if len(model.program.integers) or any(rows.eps > 0.5 for rows in constraints):
+        return model.relaxation
+    point = model.solve_rows([quantile_of(r.eps) + room * (r.size > 1) for r in constraints])
+    return model.relaxation if point.x is None else point
 
 
 def _boole(model: Model, cutoff: float = inf) -> Point:
