@@ -192,7 +192,7 @@ def _explain(error: Exception, *, resumable: bool) -> int:
 
     from powerflow_adapters import FeederError, ResultsError, StudyError
     from powerflow_adapters.study.comparison import printable
-    from powerflow_adapters.study.workers import WorkerError
+    from powerflow_adapters.study.pools import WorkerError
 
     if isinstance(error, StudyError | FeederError | ResultsError):
         _say(printable(f"{error}{notes}"))

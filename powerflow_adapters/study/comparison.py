@@ -109,6 +109,8 @@ def _remarks(results: Results) -> list[str]:
         remarks.append(
             "As measured is the share of steps with sun in which the power that came broke one."
         )
+    if unproven := [name for name, row in totals.items() if row["guaranteed_steps"] < row["steps"]]:
+        remarks.append(f"Without a joint guarantee at some or all steps: {', '.join(unproven)}.")
     if {"boole", "improved-boole"} <= totals.keys() and (
         totals["boole"]["cost"] and abs(totals["improved-boole"]["saving_vs_boole"]) < 1e-4
     ):

@@ -77,7 +77,7 @@ class Faults:
             for fault in error.faults:
                 self.add(prefix + fault)
         except (FeederError, InputError) as error:
-            self.add(prefix + str(error))
+            self.add(prefix + str(error).removeprefix(prefix.replace(":", "")))
 
     def table(self, prefix: str, given: Any, kinds: Mapping[str, Any]) -> dict[str, Any]:
         """The entries of a table whose key is known and whose value is of that key's kind."""

@@ -117,7 +117,7 @@ def _history(
         with faults.caught(f"uncertainty.{key}: "):
             history = inputs.read_history(source.data, sites, source.options)
             errors.record[key] = source.given
-            errors.notes += history.notes
+            errors.notes += [f"uncertainty.{key}: {note}" for note in history.notes]
             return history
     return None
 

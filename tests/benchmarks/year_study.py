@@ -52,8 +52,9 @@ def main():
         )
     each = [(seconds[sun, 1] - seconds[0.4, 1]) / (solves[sun] - solves[0.4]) for sun in (0.8, 1.0)]
     print(
-        f"\nEach curtailed step adds {1000 * each[0]:.1f} ms at 80% sun and {1000 * each[1]:.1f} ms "
-        f"at 100%. Two jobs are {seconds[1.0, 1] / seconds[1.0, 2]:.2f} times as fast as one."
+        f"\nEach curtailed step adds {1000 * each[0]:.1f} ms at 80% sun and "
+        f"{1000 * each[1]:.1f} ms at 100%. "
+        f"Two jobs are {seconds[1.0, 1] / seconds[1.0, 2]:.2f} times as fast as one."
     )
 
 

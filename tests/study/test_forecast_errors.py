@@ -1,5 +1,7 @@
 """On a line whose limit is 500 kW, every set-point and every backtest has a closed form."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,8 +97,12 @@ def test_faults(uncertainty, expected):
         run(**uncertainty)
 
 
-def test_the_backtest_example_runs():
-    noon = profile().tail(1)
-    results = pfa.Study.from_file(EXAMPLES / "backtest.toml", profiles=noon).run()
-    broke = results.summary["max_backtest_risk"]
-    assert broke["deterministic"] > broke["joint"] >= broke["moment"]
+def test_the_page_on_the_backtest_shows_what_the_example_prints(capsys):
+    runpy.run_path(str(EXAMPLES / "backtest_tails.py"), run_name="__main__")
+    page = (EXAMPLES.parent / "docs/explanation/backtest.md").read_text(encoding="utf-8")
+    assert capsys.readouterr().out in page
+
+
+def test_the_backtest_example_covers_august():
+    study = pfa.Study.from_file(EXAMPLES / "backtest.toml")
+    assert repr(study) == f"<Study on ieee37: 16 sites, {31 * 40:,} steps>"

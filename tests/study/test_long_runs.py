@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import powerflow_adapters as pfa
-from powerflow_adapters.study import workers
+from powerflow_adapters.study import pools, workers
 from powerflow_adapters.study.folder import OutputFolder
 from powerflow_adapters.study.journal import Journal
 from tests.study.small_study import STUDY, files_in, line_study, small_study
@@ -98,6 +98,28 @@ def test_ctrl_c_stops_all_processes_with_a_message(start, tmp_path):
     assert process.returncode == 1
 
 
+def test_ctrl_c_while_workers_start_prints_no_traceback(start):
+    process = start(jobs=2)
+    # The first child only tracks resources.
+    while process.poll() is None and len(psutil.Process(process.pid).children()) < 2:
+        time.sleep(0.01)
+    time.sleep(0.15)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Interrupted" in output_of(process)
+
+
+def test_workers_refuse_a_feeder_that_changed_meanwhile(tmp_path):
+    pytest.importorskip("opendssdirect")
+    model = (
+        "New Circuit.c\nNew Line.l bus1=sourcebus bus2=far length={}\nSet VoltageBases=[115]\nCalcV"
+    )
+    (tmp_path / "f.dss").write_text(model.format(1))
+    study = small_study(feeder=tmp_path / "f.dss", pv=[{"bus": "far", "kw": 9}])
+    (tmp_path / "f.dss").write_text(model.format(2))
+    with pytest.raises(pools.WorkerError, match="has changed since the study read it"):
+        study.run(jobs=2)
+
+
 def test_a_lost_worker_process_gets_a_message(start, tmp_path):
     process = start(jobs=2)
     wait_for_progress(process, tmp_path)
@@ -131,12 +153,12 @@ def test_a_folder_has_one_writer(start, tmp_path):
 def test_a_long_study_goes_over_to_processes_by_itself(tmp_path, monkeypatch):
     for name in ("_SECONDS_BEFORE_JOBS", "_SECONDS_WORTH_JOBS", "_SECONDS_A_TASK"):
         monkeypatch.setattr(workers, name, 0)
-    pools, processes = [], workers._processes
+    started, processes = [], pools.processes
     monkeypatch.setattr(workers, "_cores", lambda: 2)
-    monkeypatch.setattr(workers, "_processes", lambda *a: pools.append(a[1]) or processes(*a))
+    monkeypatch.setattr(pools, "processes", lambda *a: started.append(a[1]) or processes(*a))
     for jobs in (1, None):
         small_study().run(out=tmp_path / str(jobs), report=False, jobs=jobs)
-    assert pools == [2]
+    assert started == [2]
     assert files_in(tmp_path / "None") == files_in(tmp_path / "1")
 
     stuck = line_study(samples=0)
