@@ -14,6 +14,7 @@ from tests.docs.matching import shows
 from tests.docs.pages import PAGES, ROOT, SHELLS, blocks_of, reading
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+UNCHECKED = ("py", "python3", "pycon", "console")
 # A page may name files that only its reader has.
 READERS_OWN = re.compile(r"there is no file|is neither a file")
 
@@ -23,6 +24,7 @@ def test_page(page, tmp_path):
     with reading(page) as reader:
         for block in blocks_of(page):
             where = f"{page.name}, line {block.line}"
+            assert block.language not in UNCHECKED, f"{where}: use python or sh, and then text"
             printed = reader.run(block)
             if block.output and not shows(block.output.code, printed):
                 shown = block.output.code
