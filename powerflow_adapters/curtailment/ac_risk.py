@@ -36,9 +36,6 @@ _SEARCH_ROUNDS = 8
 # Failures this much less likely than ε are not looked for.
 _UNSEEN = 1e-3
 
-_BLIND_LINES = 128
-_BLIND_BISECTIONS = 11
-
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
@@ -193,33 +190,3 @@ def _search(
             ratios = np.exp(log_ndtr(-entry) - log_ndtr(-linear_entry))
             return _Crossings(ratios, residuals, weights)
     return None
-
-
-def blind_risk(problem: StepProblem, x: Array, direction: Array, seed: int) -> Risk:
-    """Estimate the nonlinear risk with no model, by bisection along parallel lines.
-
-    It takes thousands of power flows, but copes with those that diverge. Each line is taken to
-    be safe on one interval around its middle, and to fail beyond the horizon.
-    """
-    direction = direction if direction.any() else _more_sun(problem)
-    bases = np.random.default_rng(seed).standard_normal((_BLIND_LINES, len(direction)))
-    bases -= np.outer(bases @ direction, direction)
-
-    def holds(z: Array) -> np.ndarray:
-        return np.all(problem.excess_pu(x, z) <= 0, axis=1)
-
-    risks = np.zeros(_BLIND_LINES)
-    for ray in (direction, -direction):
-        failing = np.full(_BLIND_LINES, horizon(problem))
-        open_ = np.flatnonzero(~holds(bases + failing[:, None] * ray))
-        safe = failing.copy()
-        safe[open_] = 0
-        for _ in range(_BLIND_BISECTIONS if len(open_) else 0):
-            middle = (safe[open_] + failing[open_]) / 2
-            held = holds(bases[open_] + middle[:, None] * ray)
-            safe[open_[held]], failing[open_[~held]] = middle[held], middle[~held]
-        risks += ndtr(-safe)
-    risks[~holds(bases)] = 1
-    value = float(risks.mean())
-    spread = float(stdtrit(_BLIND_LINES - 1, 0.995) * risks.std(ddof=1)) / math.sqrt(_BLIND_LINES)
-    return Risk(value, max(value - spread, 0.0), min(value + spread, 1.0))

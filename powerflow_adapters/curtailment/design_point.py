@@ -30,16 +30,28 @@ _DEEPEST = 2.0
 def first_model(problem: StepProblem) -> LinearModel | None:
     """Linearise without curtailment, or with as much as the power flow needs to converge."""
     setup = problem.setup
+    if problem.certain and not setup.settings.reactive:
+        return _without_slopes(problem)
     for x in (setup.no_action, problem.curtailing(0.5), problem.curtailing(1)):
         point = problem.injections(x)
         at = setup.feeder.sensitivities(point)
         if at is None:
             continue
         model = LinearModel.tangent(setup, [(point, at)] * len(setup.sides), x)
-        if problem.certain or not 1 < model.margins(problem, x).clearance.min() < setup.beta + _FAR:
+        if problem.certain or abs(model.margins(problem, x).clearance.min() - setup.beta) > 1:
             return replace(model, diverged=x is not setup.no_action)
         return refitted(problem, model, x, new_slopes=True)
     return None
+
+
+def _without_slopes(problem: StepProblem) -> LinearModel | None:
+    """Where nothing is random and nothing can be set, one power flow says all."""
+    setup = problem.setup
+    excess = setup.excess_pu(setup.feeder.voltages(problem.injections(setup.no_action))[0])
+    if np.isnan(excess).any():
+        return None
+    flat = np.zeros((setup.rows, len(setup.site_zeros)))
+    return LinearModel(excess, flat, flat, np.zeros(setup.rows), setup.no_action)
 
 
 def design_points(problem: StepProblem, margins: Margins) -> Array:
@@ -117,7 +129,7 @@ def settle(
     model, last_drift, failures = replace(model, damping=0.0), np.inf, 0
     for round_ in range(_ROUNDS):
         plan = optimise(model)
-        if plan.x is model.anchor and not model.diverged and not round_:
+        if plan.x is model.anchor and not round_ and _needs_no_design_point(problem, plan):
             return plan
         moved = drift(model, plan.x)
         new_slopes = round_ < _SLOPE_ROUNDS and moved > _SLOPE_DRIFT
@@ -132,6 +144,13 @@ def settle(
         model = damped(fitted) if new_slopes and moved > 0.7 * last_drift else fitted
         last_drift = moved
     return plan.doubted(UNSETTLED)
+
+
+def _needs_no_design_point(problem: StepProblem, plan: Plan) -> bool:
+    if plan.model.diverged:
+        return False
+    clearance = plan.model.margins(problem, plan.x).clearance.min()
+    return problem.certain or bool(clearance > problem.setup.beta + _FAR)
 
 
 def _agree(problem: StepProblem, old: Margins, new: Margins, tolerance: float) -> bool:

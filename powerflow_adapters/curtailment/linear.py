@@ -169,7 +169,7 @@ class LinearModel:
                 shape=(count * errors, setup.size),
             )
         return jb.Rows(
-            offset=self.excess_pu(problem, setup.no_action)[rows] + _CUSHION_PU * problem.certain,
+            offset=self.excess_pu(problem, setup.no_action)[rows] + _CUSHION_PU * problem.noiseless,
             slope=self.slope(problem, rows),
             loading=loading,
             loading_slope=loading_slope,

@@ -46,6 +46,7 @@ class Setup:
         self.settings = settings
         self.errors = ErrorModel.of(uncertainty, sites)
         self.relative_to_rating = uncertainty.relative_to == "rating"
+        self.exact_forecasts = not self.errors.factor.any()
         self.biased = bool(self.errors.bias.any())
         self.shares = 1 if settings.costs.equal_shares else sites
         self.share_of_site = np.arange(sites) % self.shares
@@ -126,8 +127,13 @@ class StepProblem:
 
     @property
     def certain(self) -> bool:
-        """Whether nothing is random in this step."""
+        """Whether this step has neither sun nor an uncertain load."""
         return self.dark and not self.setup.errors.has_load
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether nothing is random in this step, with or without sun."""
+        return self.certain or self.setup.exact_forecasts
 
     def stream(self, number: int) -> int:
         """A seed that depends on the study's seed, the step's index and this number alone."""

@@ -11,11 +11,11 @@ from . import check
 from .feeder import Feeder
 from .linear import LinearModel
 from .linear_step import METHODS
-from .objective import no_action_is_cheapest
 from .problem import Setup, StepProblem
+from .quiet import quiet_results
 from .result import Replay, StepResult
 from .settings import Settings, SettingsError, Site, Step
-from .step_run import StepRun, quiet_results
+from .step_run import StepRun
 from .uncertainty import Uncertainty
 
 _CACHED_MODELS = 8
@@ -90,10 +90,9 @@ class Curtailment:
             finally:
                 feeder.move_controls(feeder.file_positions)
         if (
-            problem.certain
+            (problem.certain or not samples)
             and setup.settings.linearize == "no-load"
             and "joint-ac" not in methods
-            and no_action_is_cheapest(problem)
             and (results := quiet_results(problem, self._no_load_model(), methods))
         ):
             return results

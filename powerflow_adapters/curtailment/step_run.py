@@ -10,7 +10,7 @@ import numpy as np
 from . import check, controls, design_point, joint_ac
 from .controls import Positions
 from .linear import LinearModel, Margins
-from .linear_step import LinearStep, fixed_quantile, guarantees
+from .linear_step import LinearStep
 from .objective import cost_of, no_action_is_cheapest
 from .plan import Plan
 from .problem import StepProblem
@@ -198,33 +198,3 @@ def binds(problem: StepProblem, plan: Plan, margins: Margins) -> bool:
     if math.isnan(plan.quantile):
         return plan.risk().value > 0.01 * problem.setup.settings.eps
     return bool(margins.clearance.min() < plan.quantile + 0.01)
-
-
-def quiet_results(
-    problem: StepProblem, model: LinearModel, methods: Sequence[str]
-) -> dict[str, StepResult] | None:
-    """The results of a step without sun or noise, if the model finds it safe. Half are such."""
-    setup = problem.setup
-    excess = model.excess_pu(problem, setup.no_action)
-    v_low, v_high = setup.voltage_range(excess)
-    if v_high >= setup.settings.v_max or (len(setup.sides) > 1 and excess.max() >= 0):
-        return None
-    cost, zeros = cost_of(problem, model, setup.no_action), setup.site_zeros
-    return {
-        method: StepResult(
-            status="optimal",
-            alpha=zeros,
-            kvar=zeros,
-            cost=cost,
-            curtailed_kwh=0.0,
-            risk=0.0,
-            risk_low=0.0,
-            risk_high=0.0,
-            v_low=v_low,
-            v_high=v_high,
-            guaranteed=guarantees(problem, method),
-            p_all=0.0 if method == "improved-boole" else math.nan,
-            quantile=fixed_quantile(problem, method),
-        )
-        for method in methods
-    }

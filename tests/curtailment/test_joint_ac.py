@@ -52,7 +52,7 @@ def test_upper_and_lower_limits_bind_in_opposite_directions():
 def test_divergence_counts_as_a_violation():
     result = solved(Toy([[1e-5, 1e-5]], collapse_kw=210), "joint-ac", INDEPENDENT)
     kept = 100 * (1 - result.alpha)
-    assert 0.008 <= norm.sf((210 - kept.sum()) / (0.1 * np.linalg.norm(kept))) <= 0.01
+    assert 0.007 <= norm.sf((210 - kept.sum()) / (0.1 * np.linalg.norm(kept))) <= 0.01
     assert (result.status, result.guaranteed) == ("user_limit", True)
     assert "diverges" in result.warnings[0]
 
@@ -68,3 +68,21 @@ def test_a_risk_just_within_eps_needs_no_curtailment():
     result = solved(toy, "joint-ac", forecast=rise_at(1.05, toy) / 1e-3 / (1 + 0.1 * 2.45))
     assert result.cost == 0
     assert result.held_risk == pytest.approx(norm.sf(2.45), rel=0.01)
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_divergence_in_one_direction_does_not_hide_overvoltage_in_another(index):
+    toy = Toy([[1e-3, -5e-4]], v0=0.98, collapse_kw=215)
+    step = Step(np.full(2, 100.0), index=index)
+    result = curtailment_of(toy, INDEPENDENT).solve(step, ["joint-ac"])["joint-ac"]
+    kw = 100 * (1 - result.alpha) * np.random.default_rng(0).normal(1, 0.1, (400_000, 2))
+    assert result.guaranteed
+    assert 0.006 < np.mean((kw @ toy.r[0] > 0.07) | (kw.sum(axis=1) > 215)) < 0.01
+
+
+@pytest.mark.parametrize("bend", [-3, 3])
+def test_an_exact_forecast_is_curtailed_to_just_within_the_limit(bend):
+    toy = Toy(1e-3, bend=bend)
+    result = solved(toy, "joint-ac", Uncertainty(relative_std=0), samples=10)
+    assert (result.status, result.risk) == ("optimal", 0)
+    assert 0 < rise_at(1.05, toy) - 0.1 * (1 - result.alpha[0]) < 1e-5

@@ -57,10 +57,13 @@ def test_a_result_depends_on_nothing_but_its_step_and_seed(linearize):
         assert (alone.risk, alone.ac_risk) == (together[name].risk, together[name].ac_risk)
 
 
-def test_a_dark_step_is_the_same_whichever_methods_are_asked_for():
-    problem, night = curtailment_at(PAPER), Step(np.zeros(16), 0.3)
-    together = problem.solve(night, METHODS, samples=100)
+@pytest.mark.parametrize("kw", [0.0, 60.0])
+def test_a_quiet_step_is_the_same_whichever_methods_are_asked_for(kw):
+    problem, step = curtailment_at(PAPER), Step(np.full(16, kw), 0.3)
+    together = problem.solve(step, METHODS)
     for name in METHODS:
-        alone = problem.solve(night, [name], samples=100)[name]
+        alone = problem.solve(step, [name])[name]
         assert repr(alone) == repr(together[name])
-        assert (alone.status, alone.cost, alone.risk, alone.ac_samples) == ("optimal", 0, 0, 0)
+        assert alone.status == "optimal"
+        assert alone.risk < 1e-9
+        assert (alone.cost > 0) == (name == "moment" and kw > 0)
