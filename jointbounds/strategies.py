@@ -31,6 +31,13 @@ __all__ = [
 ]
 
 _RELATIVE_ERROR = 1e-9
+# Many inequalities apply only where all rows are of one kind, so those systems must be common.
+_SIDES = [
+    ("upper",),
+    ("upper", "lower"),
+    ("symmetric",),
+    ("upper", "lower", "symmetric", "lopsided"),
+]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
@@ -196,8 +203,9 @@ def _check(max_rows: int, max_limit: float) -> None:
 
 
 def _steps(low: float, high: float, per_unit: int) -> st.SearchStrategy[float]:
-    """Draw round numbers, so that a failing case is easy to read."""
-    return st.integers(round(low * per_unit), int(high * per_unit)).map(lambda i: i / per_unit)
+    """Draw round numbers evenly, shrinking towards 0, so that a failing case is easy to read."""
+    steps = sorted(range(round(low * per_unit), int(high * per_unit) + 1), key=abs)
+    return st.sampled_from([step / per_unit for step in steps])
 
 
 def _rows(
@@ -225,6 +233,9 @@ def _row_lists(
 
         return np.array([(shape, *limits(offset, sides)) for shape, offset, sides in rows]).T
 
-    sides = st.sampled_from(["upper", "lower", "symmetric", "lopsided"])
-    rows = st.lists(st.tuples(shapes, _steps(0, 1, 10), sides), min_size=1, max_size=max_rows)
+    def lists_with(sides: tuple[str, ...]) -> st.SearchStrategy[list[tuple[float, float, str]]]:
+        row = st.tuples(shapes, _steps(0, 1, 10), st.sampled_from(sides))
+        return st.lists(row, min_size=min(2, max_rows), max_size=max_rows)
+
+    rows = st.one_of([lists_with(sides) for sides in _SIDES])
     return st.builds(build, _steps(-1, max_limit, 10), rows)

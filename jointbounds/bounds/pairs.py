@@ -12,6 +12,8 @@ from jointbounds.bounds.events import ROUNDING, Array, Indices, as_floats
 _FARTHEST = 40.0
 # Beyond this offset, subtracting Owen's T would lose over three digits.
 _CANCELLING = 3.0
+# The quadrature's temporary arrays for this many pairs stay in the processor's cache.
+_BLOCK = 1024
 
 
 def pair_tail(t1: ArrayLike, t2: ArrayLike, rho: ArrayLike) -> Array:
@@ -32,6 +34,9 @@ def pair_tail(t1: ArrayLike, t2: ArrayLike, rho: ArrayLike) -> Array:
 
 def quadrants(limits: Array, rho: Array) -> Array:
     """Compute `pair_tail` for trusted `limits` of shape (2, n)."""
+    if rho.size > _BLOCK:
+        blocks = (slice(start, start + _BLOCK) for start in range(0, rho.size, _BLOCK))
+        return np.concatenate([quadrants(limits[:, block], rho[block]) for block in blocks])
     limits = np.minimum(np.maximum(limits, -_FARTHEST), _FARTHEST)
     limits[np.abs(limits) < 1e-100] = 1e-100
     rho = np.minimum(np.maximum(rho, -1.0), 1.0)

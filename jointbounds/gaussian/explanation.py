@@ -73,7 +73,7 @@ def explain(rows: CheckedRows, names: tuple[str, ...], risk: Estimate, goal: Goa
     shares, share_errors, upper, lower, errors = np.zeros((5, n))
     samples, converged = 0, True
     if -math.inf < risk.log_value < LOG_FLOOR:
-        shares = (slabs.log_risks == slabs.log_risks.max()).astype(float)
+        shares = (slabs.log_risks >= slabs.log_risks.max() * (1 + 1e-13)).astype(float)
         shares /= shares.sum()
     elif risk.log_value > -math.inf:
         kept, _ = slabs.riskiest(slabs.log_risks.max() + math.log(_NEGLIGIBLE * goal.rtol))

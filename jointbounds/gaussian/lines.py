@@ -28,7 +28,7 @@ _FREE_SHARE = 1 / 8
 # This many faces by a block of points stay in the processor's cache.
 _TILE_FACES = 128
 _PILOT_POINTS = 64
-_CAP_QUANTILES = np.array([0.95, 0.8, 0.55, 0.3])
+_CAP_QUANTILES = np.array([0.92, 0.65, 0.3])
 
 
 class RiskOnLines:

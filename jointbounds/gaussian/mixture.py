@@ -15,6 +15,8 @@ from jointbounds.gaussian.sobol import Points
 
 _ANCHORS = 64
 _LEADING_AXES = 24
+_AXIS_ROWS = 8192
+_BLOCK_ROWS = 256
 # The best weight is the mean of 1/count, which is above 1/mean. This power was best in trials.
 _DAMPING = 0.6
 
@@ -32,43 +34,58 @@ def crowding(faces: Faces) -> Array:
     if n > _ANCHORS:
         share = np.exp(log_p - log_p.max())
         share *= _ANCHORS / share.sum()
-        anchors, picks = np.unique(
-            share.cumsum().searchsorted(np.arange(0.5, _ANCHORS)), return_counts=True
-        )
+        anchors, picks = np.unique(_spread_picks(share, _ANCHORS), return_counts=True)
         copies = picks / share[anchors]
     depth = np.minimum(np.maximum(limits, -30), 1e3)
     mean = np.exp(-0.5 * depth**2 - log_ndtr(-depth)) / math.sqrt(2 * math.pi)
     variance = np.maximum(1 - mean * (mean - depth), 1e-6)
-    rho = faces.normals[anchors] @ faces.normals.T
-    spread = np.sqrt(np.maximum(1 - rho * rho * (1 - variance), 1e-12))
-    follows = ndtr((rho * (mean + limits - depth) - limits[anchors, None]) / spread)
-    follows[np.arange(len(anchors)), anchors] = 0
-    return (1 + copies @ follows) ** _DAMPING
+    typical, leaders = mean + limits - depth, faces.normals[anchors]
+    counts = np.empty(n)
+    for start in range(0, n, _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        rho = leaders @ faces.normals[block].T
+        spread = np.sqrt(np.maximum(1 - rho * rho * (1 - variance[block]), 1e-12))
+        follows = ndtr((rho * typical[block] - limits[anchors, None]) / spread)
+        follows[anchors[:, None] == np.arange(start, start + rho.shape[1])] = 0
+        counts[block] = 1 + copies @ follows
+    return counts**_DAMPING
 
 
-def along_principal_axes(normals: Array, weights: Array) -> Array:
+def along_principal_axes(normals: Array, weights: Array, dtype: type) -> Array:
     """Rewrite the normals in a basis whose first axes carry most of their weight."""
     n, dim = normals.shape
     if 2 * n <= dim or n < dim <= 2 * _LEADING_AXES:
         normals = np.transpose(np.linalg.qr(normals.T, mode="r"))
         dim = n
     if dim <= 2 * _LEADING_AXES:
-        return normals @ np.linalg.eigh((normals.T * weights) @ normals)[1][:, ::-1]
+        axes = np.linalg.eigh((normals.T * weights) @ normals)[1][:, ::-1]
+        return (normals @ axes).astype(dtype, copy=False)
     # Only the first axes matter to Sobol points, and subspace iteration finds those cheaply.
-    cumulative = weights.cumsum()
-    quantiles = np.arange(0.5, _LEADING_AXES) / _LEADING_AXES * cumulative[-1]
-    axes = normals[cumulative.searchsorted(quantiles)].T
+    if n > _AXIS_ROWS:
+        sample = normals[_spread_picks(weights, _AXIS_ROWS)]
+    else:
+        sample = normals * np.sqrt(weights)[:, None]
+    axes = normals[_spread_picks(weights, _LEADING_AXES)].T
     for _ in range(2):
-        axes = normals.T @ (weights[:, None] * (normals @ np.linalg.qr(axes)[0]))
+        axes = sample.T @ (sample @ np.linalg.qr(axes)[0])
     axes = np.linalg.svd(axes, full_matrices=False)[0]
     # The product of Householder reflections I - V T V' completes the basis without forming it.
     packed, tau = np.linalg.qr(axes, mode="raw")
     reflectors = np.triu(packed, 1) + np.eye(*packed.shape)
     reflectors[tau == 0] = 0
     inverse = np.triu(reflectors @ reflectors.T, 1) + np.diag(1 / np.where(tau == 0, 1, tau))
-    rotated = (normals @ reflectors.T) @ np.linalg.solve(inverse, -reflectors)
-    rotated += normals
+    update = np.linalg.solve(inverse, -reflectors)
+    rotated: Array = np.empty(normals.shape, dtype)
+    for start in range(0, n, _BLOCK_ROWS):
+        block = normals[start : start + _BLOCK_ROWS]
+        rotated[start : start + _BLOCK_ROWS] = block + block @ reflectors.T @ update
     return rotated
+
+
+def _spread_picks(weights: Array, count: int) -> Indices:
+    """Pick `count` indices in proportion to their weights, at evenly spaced quantiles."""
+    cumulative = weights.cumsum()
+    return cumulative.searchsorted(np.arange(0.5, count) / count * cumulative[-1])
 
 
 class Mixture:
@@ -85,22 +102,20 @@ class Mixture:
         chances = np.exp(log_p - log_p.max()) / crowds
         self.log_scale = float(log_p.max()) + math.log(chances.sum())
         chances /= chances.sum()
-        normals = along_principal_axes(faces.normals, chances)
+        normals = along_principal_axes(faces.normals, chances, np.float32 if coarse else float)
         rising = normals[:, 0] >= 0
         # Neighbours in this order are alike, which makes stratified picks count for more.
         self.order = np.lexsort((normals[:, min(1, normals.shape[1] - 1)], ~rising))
         self.rising = int(rising.sum())
         self.coarse = coarse
         self.free = free
-        self.normals = normals.astype(np.float32 if coarse else float, copy=False)[self.order]
+        self.normals = normals[self.order]
         self.limits = faces.limits[self.order]
         self.log_p = log_p[self.order]
         self.chances = chances[self.order]
         self.weights = 1 / crowds[self.order]
         self.dim = normals.shape[1] + 2
-        # The free points pick one more face, whose normal is zero.
-        self._columns = np.zeros((normals.shape[1], len(normals) + 1), self.normals.dtype)
-        self._columns[:, :-1] = self.normals.T
+        # The free points pick one more face, which always fails.
         self._log_p = np.append(self.log_p, 0.0)
         self._p = np.exp(self._log_p)
         self._cumulative = (1 - free) * self.chances.cumsum()[: None if free else -1]
@@ -116,7 +131,8 @@ class Mixture:
     def place(self, points: Points, picked: Indices, values: Array) -> Array:
         """Return normal points, one in each column, at which the picked faces take `values`."""
         z = points.normal(slice(2, None), coarse=self.coarse)
-        normals = self._columns.take(picked, axis=1, mode="wrap")
-        normals *= (values - np.einsum("ij,ij->j", normals, z)).astype(z.dtype, copy=False)
+        normals = np.ascontiguousarray(self.normals.take(picked, axis=0, mode="clip").T)
+        moves = (values - np.einsum("ij,ij->j", normals, z)) * (picked < len(self.normals))
+        normals *= moves.astype(z.dtype, copy=False)
         z += normals
         return z

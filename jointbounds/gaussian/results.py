@@ -37,6 +37,9 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
     def __str__(self) -> str:
         if self.value == 0 and self.log_value > -math.inf:
             text = f"exp({self.log_value:.6g})"

@@ -71,6 +71,8 @@ class Slabs:
         )
         rows = kept % len(self)
         signs = np.where(kept < len(self), 1.0, -1.0)
+        if len(kept) == len(self) and signs.min() > 0:
+            return Faces(self.normals, self.upper, rows, signs)
         normals = self.normals[rows]
         normals *= signs[:, None]
         return Faces(normals, limits[kept], rows, signs)

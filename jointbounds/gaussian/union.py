@@ -44,7 +44,7 @@ def estimate_risk(
     log_rest = -math.inf
     if len(slabs) > _FEW_ROWS:
         rows, log_rest = slabs.riskiest(log_largest + math.log(_NEGLIGIBLE * goal.rtol))
-        slabs = slabs.take(rows).merged()
+        slabs = (slabs if len(rows) == len(slabs) else slabs.take(rows)).merged()
     else:
         slabs = slabs.limited().merged()
 

@@ -106,6 +106,11 @@ def test_exact_cases_and_tight_bounds_need_no_samples():
     assert independent.samples == parallel.samples == weak.system.risk().samples == 0
 
 
+def test_an_estimate_formats_as_its_value():
+    risk = GaussianSystem([[1]], upper=2).risk()
+    assert f"{risk:.1%}, {risk}" == "2.3%, 0.02275 [0.02275, 0.02275] (proven)"
+
+
 def test_confidence_widens_the_interval():
     system = alike(10, 0.8, 2).system
     narrow, wide = (system.risk(rtol=0.2, confidence=level) for level in (0.9, 0.9999))
