@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import bounds, methods
-    from .gaussian import Bounds, ConvergenceWarning, Estimate, GaussianSystem
+    from .gaussian import Bounds, ConvergenceWarning, Estimate, Explanation, GaussianSystem, Margin
     from .gaussian.fit import NormalFit, fit_normal
     from .methods.conic.cone import Cone
     from .methods.conic.program import ConeProgram
@@ -27,7 +27,9 @@ __all__ = [
     "ConeProgram",
     "ConvergenceWarning",
     "Estimate",
+    "Explanation",
     "GaussianSystem",
+    "Margin",
     "MinimizeRisk",
     "Normal",
     "NormalFit",
@@ -46,7 +48,14 @@ __all__ = [
 
 # Names load on first use: cvxpy takes longer to import than a whole study takes to run.
 _HOMES = {
-    "gaussian": ["Bounds", "ConvergenceWarning", "Estimate", "GaussianSystem"],
+    "gaussian": [
+        "Bounds",
+        "ConvergenceWarning",
+        "Estimate",
+        "Explanation",
+        "GaussianSystem",
+        "Margin",
+    ],
     "gaussian.fit": ["NormalFit", "fit_normal"],
     "methods.conic.cone": ["Cone"],
     "methods.conic.program": ["ConeProgram"],

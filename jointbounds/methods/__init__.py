@@ -2,6 +2,7 @@
 
 from .allocation import Allocation
 from .boole import Boole
+from .conic.program import Point
 from .cvar import CVaR
 from .deterministic import Deterministic
 from .hunter import Hunter
@@ -29,6 +30,7 @@ __all__ = [
     "Method",
     "Model",
     "Moment",
+    "Point",
     "Scenario",
     "Solution",
 ]

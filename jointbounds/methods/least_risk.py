@@ -11,12 +11,9 @@ from .conic.program import Point, no_point
 from .joint import Joint
 from .model import Model
 from .search.farthest import farthest_point
-from .search.measure import FARTHEST
+from .search.measure import FARTHEST, HOPELESS
 from .search.method import optimise
 from .solution import Solution
-
-# Below this reliability index nearly every draw fails, and draws say little about slopes.
-_HOPELESS = -1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +43,7 @@ class LeastRisk(Joint):
         leveller = self._leveller(model, free=0)
         here = leveller.newton.at(x)
         binding: Sequence[Indices] = [expansion.steering for expansion in here.expansions]
-        if len(model.constraints) == 1 and here.betas[0] < _HOPELESS:
+        if len(model.constraints) == 1 and here.betas[0] < HOPELESS:
             local = model.constraints[0].size > 1 or local
             message = "Failure is all but certain; this keeps the riskiest row as safe as can be."
         elif len(model.constraints) > 1 or (start.value < FARTHEST and len(here.margins[0].t) > 1):

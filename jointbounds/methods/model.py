@@ -83,6 +83,10 @@ class Model:
             )
 
 
+def convex_quantile(rows: Rows, quantile: float) -> float:
+    """The quantile if holding rows to it is convex, and else -inf, which frees them."""
+    return quantile if quantile >= 0 or rows.loading_slope is None else -np.inf
+
+
 def _loosest_quantile(rows: Rows) -> float:
-    convex = rows.eps <= 0.5 or rows.loading_slope is None
-    return quantile_of(rows.eps) if rows.gaussian and convex else -np.inf
+    return convex_quantile(rows, quantile_of(rows.eps)) if rows.gaussian else -np.inf

@@ -94,9 +94,7 @@ class Rows:
         elif self.samples is None:
             self.factor = np.eye(p)
         else:
-            centre = self.samples.mean(axis=0)
-            spread = (self.samples - centre) / np.sqrt(max(len(self.samples) - 1, 1))
-            self.factor = np.linalg.qr(spread, mode="r").T
+            self.factor = factor_of_samples(self.samples)
         if count is not None and count < n:
             raise ValueError(f"count is {count}, but there are {n} rows. It cannot be fewer.")
         self.count = n if count is None else count
@@ -194,7 +192,7 @@ class Rows:
             spread = np.concatenate([slopes, self._fixed_noise[0][i, :, None]], axis=1)
             spread = spread[spread.any(axis=1)]
             if len(spread) > spread.shape[1]:
-                spread = np.linalg.qr(spread, mode="r")
+                spread = _triangle(spread)
             self._spreads[i] = spread
         return self._spreads[i]
 
@@ -224,6 +222,16 @@ def with_scale(rows: Rows, scale: Array) -> Rows:
     for stale in ("residue", "_vanishing_std"):
         other.__dict__.pop(stale, None)
     return other
+
+
+def factor_of_samples(samples: Array) -> Array:
+    """F such that F @ F.T is the samples' covariance."""
+    return _triangle((samples - samples.mean(axis=0)) / np.sqrt(max(len(samples) - 1, 1))).T
+
+
+def _triangle(matrix: Array) -> Array:
+    """A matrix that gives every vector the same length, with no more rows than columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _row_norms(matrix: Array) -> Array:

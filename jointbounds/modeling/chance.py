@@ -1,6 +1,7 @@
 """Joint chance constraints."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,8 @@ from .noise import random_vectors
 from .pieces import pieces_of
 from .tree import at_the_mean, flat, shown
 
+Inequalities: TypeAlias = cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint]
+
 
 class Chance:
     """Inequalities that must hold together with probability 1 - eps. `chance` makes one.
@@ -19,22 +22,20 @@ class Chance:
         name: What tables call it.
     """
 
-    def __init__(
-        self, constraints: cp.Constraint | Iterable[cp.Constraint], eps: float, name: str | None
-    ) -> None:
+    def __init__(self, constraints: Inequalities, eps: float, name: str | None) -> None:
         self.eps, self.name = eps, name
         self._certain: list[cp.Constraint] = []
         self._means: list[cp.Expression] = []
         self._pieces: list[tuple[str, tuple[int, ...]]] = []
         roots = []
-        for k, constraint in enumerate(_listed(constraints)):
+        for k, constraint in _labelled(constraints):
             if not random_vectors(constraint):
                 self._certain.append(constraint)
                 continue
             pieces = pieces_of(constraint)
             roots += pieces
             for branch, piece in enumerate(pieces):
-                label = f"{k}.{branch}" if len(pieces) > 1 else str(k)
+                label = f"{k}.{branch}" if len(pieces) > 1 else k
                 self._pieces.append((label, piece.shape))
         if not roots:
             raise ValueError(
@@ -71,16 +72,14 @@ class Chance:
         return f"<chance{f' {self.name!r}' if self.name else ''}: {rows} rows, eps={self.eps:g}>"
 
 
-def chance(
-    constraints: cp.Constraint | Iterable[cp.Constraint], eps: float, *, name: str | None = None
-) -> Chance:
+def chance(constraints: Inequalities, eps: float, *, name: str | None = None) -> Chance:
     """Require that the constraints all hold together, with probability at least 1 - eps.
 
     Every scalar inequality with noise in it is one row. A lower and an upper limit are two
     rows, and so is `cp.abs`. Constraints and entries without noise simply have to hold.
 
     Args:
-        constraints: cvxpy inequalities that are affine in the noise.
+        constraints: cvxpy inequalities that are affine in the noise. A dict names them.
         eps: The risk allowed, such as 0.05.
         name: What tables call it.
 
@@ -90,12 +89,19 @@ def chance(
     return Chance(constraints, eps, name)
 
 
-def _listed(constraints: object) -> list[cp.Constraint]:
-    single = isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable)
-    listed = [constraints] if single else list(constraints)  # type: ignore[call-overload]
-    for item in listed:
-        if not isinstance(item, cp.Constraint):
-            raise ValueError(
-                f"chance takes cvxpy constraints such as a <= b, but got {shown(item)}."
-            )
-    return listed
+def _labelled(constraints: Inequalities) -> list[tuple[str, cp.Constraint]]:
+    if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
+        constraints = [constraints]
+    pairs = constraints.items() if isinstance(constraints, Mapping) else enumerate(constraints)
+    labelled = [(str(label), item) for label, item in pairs]
+    for _, item in labelled:
+        require_constraint(item)
+    return labelled
+
+
+def require_constraint(item: object) -> None:
+    """Refuse what is not a cvxpy constraint."""
+    if not isinstance(item, cp.Constraint):
+        nested = isinstance(item, list | tuple)
+        remedy = "Join lists with +, not by nesting." if nested else "Write one such as a <= b."
+        raise ValueError(f"constraints holds {shown(item)}, which is no cvxpy constraint. {remedy}")

@@ -5,9 +5,9 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 
-from ..methods.conic.cone import dense
+from ..methods.conic.cone import Array, dense
 from .loadings import Loadings, product_position
-from .noise import RandomVector, joint_factor
+from .noise import RandomVector, Samples, joint_factor
 from .tree import noisy_nodes, shown, substituted
 
 
@@ -28,7 +28,7 @@ def expectation(expression: cp.Expression) -> cp.Expression:
             continue
         noisy = [id(arg) in means for arg in node.args]
         mean = node.copy([means.get(id(arg), arg) for arg in node.args])
-        if _is_quadratic(node) and not any(noisy[1:]):
+        if _is_quadratic(node) and not any(noisy[1:]) and _is_affine_in_noise(node.args[0]):
             mean = mean + _spread(node, mean.args[0])
         elif isinstance(node, AffAtom):
             product_position(node, noisy)
@@ -49,12 +49,16 @@ def _is_quadratic(node: cp.Expression) -> bool:
     return is_square and node.shape == node.args[0].shape
 
 
+def _is_affine_in_noise(expression: cp.Expression) -> bool:
+    return all(isinstance(node, AffAtom | RandomVector) for node in noisy_nodes([expression]))
+
+
 def _spread(node: cp.Expression, mean: cp.Expression) -> cp.Expression:
     """What noise adds to a quadratic form: the form of each independent part of that noise."""
     argument, rest = node.args[0], node.args[1:]
     loadings = Loadings([argument])
     vectors = loadings.vectors
-    if len(vectors) > 1 and sum(hasattr(vector, "_errors") for vector in vectors) > 1:
+    if sum(isinstance(vector, Samples) for vector in vectors) > 1:
         raise ValueError(
             f"{shown(node)} holds several Samples, which may be correlated. Join them into one."
         )
@@ -63,16 +67,14 @@ def _spread(node: cp.Expression, mean: cp.Expression) -> cp.Expression:
         parts = [column.reshape(argument.shape) for column in (loadings.terms().alone @ factor).T]
         if all(isinstance(arg, cp.Constant) for arg in rest):
             values = [arg.value for arg in rest]
-            total = sum(np.reshape(node.numeric([part, *values]), node.shape) for part in parts)
-            return cp.Constant(total)
+            forms = [np.reshape(node.numeric([part, *values]), node.shape) for part in parts]
+            return cp.Constant(np.sum([np.zeros(node.shape), *forms], axis=0))
         return sum(node.copy([cp.Constant(part), *rest]) for part in parts)
 
     ends = np.cumsum([vector.size for vector in vectors])[:-1]
-    total = 0
-    for column in factor.T:
-        errors = {id(v): part for v, part in zip(vectors, np.split(column, ends), strict=True)}
-        (moved,) = substituted(
-            [argument], lambda v, errors=errors: v._centre + errors[id(v)].reshape(v.shape)
-        )
-        total = total + node.copy([moved - mean, *rest])
-    return total
+
+    def moved_by(column: Array) -> cp.Expression:
+        errors = dict(zip(map(id, vectors), np.split(column, ends), strict=True))
+        return substituted([argument], lambda v: v._centre + errors[id(v)].reshape(v.shape))[0]
+
+    return sum(node.copy([moved_by(column) - mean, *rest]) for column in factor.T)

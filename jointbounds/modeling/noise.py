@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..gaussian.covariance import factor_covariance
 from ..methods.conic.cone import Array, Matrix
+from ..methods.rows import factor_of_samples
 
 
 class RandomVector(cp.Parameter):
@@ -69,8 +70,8 @@ class Normal(RandomVector):
                 f"mean ({centre}) must not hold variables or noise. Give the rest as the mean, "
                 "and add those terms to the Normal."
             )
-        if factor is None and np.ndim(cov) > 0:
-            factor = factor_covariance(cov)  # type: ignore[arg-type]
+        if cov is not None and (isinstance(cov, cp.Expression) or np.ndim(cov) > 0):
+            factor = factor_covariance(_numbers("cov", cov))
         if factor is not None:
             root = _numbers("factor", factor)
             shape = centre.shape or root.shape[:1]
@@ -127,8 +128,7 @@ class Samples(RandomVector):
                     f"{centre.shape} along its first axis."
                 )
             self._held_out = (others - centre).reshape(len(others), -1)
-        factor = np.linalg.qr(self._errors / np.sqrt(len(values) - 1), mode="r").T
-        super().__init__(cp.Constant(centre), factor, name)
+        super().__init__(cp.Constant(centre), factor_of_samples(self._errors), name)
 
 
 def random_vectors(item: Any) -> list[RandomVector]:

@@ -1,6 +1,7 @@
 """Optimisation problems with joint chance constraints."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
@@ -8,9 +9,10 @@ import numpy as np
 
 from ..gaussian.sobol import Seed
 from ..methods import Joint, LeastRisk, Method, Model
+from ..methods.search.method import Searching
 from ..methods.solve import method_for
 from . import tables
-from .chance import Chance
+from .chance import Chance, Inequalities, require_constraint
 from .compiler import Compiler
 from .noise import random_vectors
 from .other_solvers import CvxpySolver
@@ -31,9 +33,10 @@ class MinimizeRisk:
         chance: The key of this risk in a `Result`.
     """
 
-    def __init__(self, constraints: Chance | cp.Constraint | Iterable[cp.Constraint]) -> None:
-        is_chance = isinstance(constraints, Chance)
-        self.chance: Chance = constraints if is_chance else Chance(constraints, 0.5, None)
+    def __init__(self, constraints: Chance | Inequalities) -> None:
+        if not isinstance(constraints, Chance):
+            constraints = Chance(constraints, 0.5, None)
+        self.chance = constraints
 
 
 class Problem:
@@ -45,7 +48,14 @@ class Problem:
 
     Raises:
         ValueError: The model is not convex, or holds noise outside `chance` and `expectation`.
+
+    Attributes:
+        status: As in the latest result of `solve`; None before that.
+        value: Likewise.
     """
+
+    status: str | None = None
+    value: float | None = None
 
     def __init__(
         self,
@@ -85,9 +95,10 @@ class Problem:
             rng: The seed or generator of every draw. The same call gives the same answer.
             solver: A cvxpy solver. The default is Clarabel, with HiGHS for integer variables.
                 These also take the steps whose cones the named solver cannot.
-            **solver_options: Passed to the solver.
+            **solver_options: Passed to the solver. With a method given by name, `time_limit`
+                also limits its whole search.
         """
-        chosen = method_for(method)
+        chosen = _chosen(method, solver_options)
         if self._safest:
             if not isinstance(chosen, Joint):
                 raise ValueError('MinimizeRisk works with method "joint" only.')
@@ -117,12 +128,13 @@ class Problem:
                 return float(solution.details.get("least_possible", 0.0))
             return self._sign * solution.best_possible
 
+        self.status, self.value = solution.status, value
         return Result(solution, compiled, self._chances, x=x, value=value, limit=limit)
 
     def compare(
         self, methods: Sequence[str | Method] | None = None, **options: Any
     ) -> "pd.DataFrame":
-        """Solve with each method, and tabulate value, saving against Boole, risk and time.
+        """Solve with each method, and tabulate value, saving against Boole, and risk.
 
         The variables keep the values that they had.
 
@@ -153,7 +165,23 @@ class Problem:
         return tables.frontier(self, eps, constraint, method, options)
 
 
-def _check(objective: object, constraints: Sequence[object]) -> None:
+def _chosen(method: str | Method, options: Mapping[str, Any]) -> Method:
+    if isinstance(method, str) and method.upper() in cp.settings.SOLVERS:
+        raise ValueError(f'"{method}" is a solver, not a method. Write solver="{method}".')
+    chosen = method_for(method)
+    if not isinstance(method, str):
+        return chosen
+    for name in sorted(options.keys() & vars(chosen).keys() - {"time_limit"}):
+        raise ValueError(
+            f"{name} is an option of the method, not of the solver. "
+            f"Write method=jb.methods.{type(chosen).__name__}({name}={options[name]!r})."
+        )
+    if isinstance(chosen, Searching) and "time_limit" in options:
+        return replace(chosen, time_limit=options["time_limit"])
+    return chosen
+
+
+def _check(objective: object, constraints: Sequence[cp.Constraint]) -> None:
     if not isinstance(objective, cp.Minimize | cp.Maximize):
         raise ValueError("objective must be a cp.Minimize, cp.Maximize or jb.MinimizeRisk.")
     if random_vectors(objective):
@@ -164,8 +192,7 @@ def _check(objective: object, constraints: Sequence[object]) -> None:
     if not objective.is_dcp():
         raise ValueError(f"The objective, {shown(objective)}, is not convex by cvxpy's rules.")
     for constraint in constraints:
-        if not isinstance(constraint, cp.Constraint):
-            raise ValueError(f"constraints holds {shown(constraint)}, which is not a constraint.")
+        require_constraint(constraint)
         if random_vectors(constraint):
             raise ValueError(
                 f"{shown(constraint)} is random, so it needs a probability. Write "

@@ -11,9 +11,9 @@ from .tree import flat
 def rollout(
     A: ArrayLike,
     B: ArrayLike,
-    start: ArrayLike | cp.Expression,
-    controls: ArrayLike | cp.Expression,
-    noise: ArrayLike | cp.Expression | None = None,
+    start: cp.Expression,
+    controls: cp.Expression,
+    noise: cp.Expression | None = None,
 ) -> cp.Expression:
     """The states of `x[t + 1] = A @ x[t] + B @ controls[t] + noise[t]`, from `x[0] = start`.
 

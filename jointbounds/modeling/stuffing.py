@@ -20,7 +20,9 @@ class _ConicData(CLARABEL):
     """A cvxpy solver that only lends Clarabel's data format, and admits integer variables."""
 
     MIP_CAPABLE = True
-    SUPPORTED_CONSTRAINTS: ClassVar = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c != PowConeND]
+    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [
+        c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c != PowConeND
+    ]
     MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
     def name(self) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,18 +42,13 @@ def compare(
     records = []
     with _values_kept(problem):
         for method in methods:
-            start = perf_counter()
-            result = problem.solve(method, **options)
-            seconds = perf_counter() - start
-            records.append({**_record(problem, result), "seconds": seconds})
-    names = [method if isinstance(method, str) else repr(method) for method in methods]
+            records.append(_record(problem, problem.solve(method, **options)))
+    names = [_label(method) for method in methods]
     table = pd.DataFrame(records, index=pd.Index(names, name="method"))
     if "boole" in names:
         boole = records[names.index("boole")]["value"]
         base = boole if np.isfinite(boole) and boole else np.nan
-        table.insert(
-            2, "saving_vs_boole", problem._sign * (base - table["value"]) / abs(base) + 0.0
-        )
+        table.insert(2, "saving", problem._sign * (base - table["value"]) / abs(base) + 0.0)
     return table
 
 
@@ -88,20 +82,31 @@ def frontier(
 
 
 def _record(problem: "Problem", result: Result) -> dict[str, Any]:
-    record: dict[str, Any] = {"status": result.status, "value": result.value}
+    status = result.status + " (local)" * result.local
+    record: dict[str, Any] = {"status": status, "value": result.value}
     for k, item in enumerate(problem._chances):
         prefix = f"{item.name or k}_" if len(problem._chances) > 1 else ""
         risk = result.risk.get(item)
-        for column, field in (("risk", "value"), ("risk_low", "low"), ("risk_high", "high")):
-            record[prefix + column] = getattr(risk, field, np.nan)
-    return {**record, "guaranteed": result.guaranteed, "local": result.local}
+        record[f"{prefix}risk"] = np.nan if risk is None else risk.value
+        record[f"{prefix}risk_high"] = np.nan if risk is None else risk.high
+    return {**record, "guaranteed": result.guaranteed}
+
+
+def _label(method: str | Method) -> str:
+    if isinstance(method, str):
+        return method
+    given = getattr(method, "__dict__", {}).items()
+    options = [f"{k}={v!r}" for k, v in given if v is not getattr(type(method), k, None)]
+    return f"{type(method).__name__}({', '.join(options)})"
 
 
 @contextmanager
 def _values_kept(problem: "Problem") -> Iterator[None]:
     values = [(variable, variable.value) for variable in problem._problem.variables()]
+    status, objective = problem.status, problem.value
     try:
         yield
     finally:
+        problem.status, problem.value = status, objective
         for variable, value in values:
             variable.save_value(value)

@@ -19,19 +19,18 @@ _GAP = 1e-6
 _MAX_ROUNDS = 500
 # HiGHS has absolute tolerances of about 1e-6, and our rows and objective have size 1.
 _MAGNIFY = 1e3
-_STATUSES = {0: "optimal", 1: "user_limit", 2: "infeasible", 3: "unbounded"}
-_OPTIONS = ("disp", "mip_rel_gap", "node_limit", "presolve", "time_limit")
+_STATUSES = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "infeasible_or_unbounded",
+}
 
 
 def solve_mixed_integer(form: StandardForm, options: Mapping[str, Any] | None = None) -> Answer:
-    """Solve with `form.integers` whole. `options` are those of `scipy.optimize.milp`."""
-    settings = {"mip_rel_gap": _GAP, **(options or {})}
-    settings["disp"] = settings.pop("verbose", settings.get("disp", False))
-    for name in settings.keys() - _OPTIONS:
-        raise ValueError(
-            f"{name} is not an option for integer problems, which take {', '.join(_OPTIONS)}. "
-            "To use another solver's options, name it with solver=."
-        )
+    """Solve with `form.integers` whole. `options` are those of HiGHS, and `verbose`."""
+    given = dict(options or {})
+    settings = {"output_flag": bool(given.pop("verbose", False)), "mip_rel_gap": _GAP, **given}
     master = _Master(form, settings)
     if not master.curved and not len(form.P.data):
         return master.solve()
@@ -122,28 +121,35 @@ class _Master:
         self.upper.append(np.array([upper]))
 
     def solve(self) -> Answer:
-        from scipy.optimize import Bounds, LinearConstraint, milp
+        import highspy
 
         width = len(self.form.q)
         upper = np.concatenate(self.upper)
         lower = np.full(len(upper), -np.inf)
         lower[: len(self.equal)][self.equal] = self.upper[0][self.equal]
-        integrality = np.zeros(width + 1)
-        integrality[self.form.integers] = 1
-        rows = sparse.vstack(self.rows)
-        result = milp(
-            _MAGNIFY * np.append(self.form.q, 1.0),
-            integrality=integrality,
-            bounds=Bounds(np.append(np.full(width, -np.inf), 0.0), np.inf),
-            constraints=LinearConstraint(_MAGNIFY * rows, _MAGNIFY * lower, _MAGNIFY * upper),
-            options=dict(self.options),
+        rows, integers = _MAGNIFY * sparse.vstack(self.rows, format="csr"), self.form.integers
+        highs = highspy.Highs()
+        for name, value in self.options.items():
+            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise ValueError(
+                    f"{name}={value!r} is not an option of HiGHS, which takes integer problems. "
+                    "Check its spelling and type, or name its solver with solver=."
+                )
+        highs.addVars(
+            width + 1, np.append(np.full(width, -np.inf), 0.0), np.full(width + 1, np.inf)
         )
-        status = _STATUSES.get(result.status, "solver_error")
-        if "unbounded or infeasible" in result.message:
-            status = "infeasible_or_unbounded"
-        if result.x is None or status not in ("optimal", "user_limit"):
+        highs.changeColsCost(width + 1, np.arange(width + 1), _MAGNIFY * np.append(self.form.q, 1))
+        highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
+        limits = _MAGNIFY * lower, _MAGNIFY * upper
+        highs.addRows(len(upper), *limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        highs.run()
+
+        name, info = highs.getModelStatus().name, highs.getInfo()
+        status = _STATUSES.get(name, "user_limit" if name.endswith("Limit") else "solver_error")
+        feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if not feasible or status not in ("optimal", "user_limit"):
             return Answer(status)
-        self.bound = result.fun / _MAGNIFY
-        x = result.x[:width]
-        x[self.form.integers] = np.round(x[self.form.integers]) + 0.0
+        self.bound = info.objective_function_value / _MAGNIFY
+        x = np.array(highs.getSolution().col_value[:width])
+        x[integers] = np.round(x[integers]) + 0.0
         return Answer(status, x)

@@ -56,7 +56,7 @@ class ConeProgram:
         cones: Further constraints.
         integers: The indices of variables that must be whole.
         scale: Each variable's typical magnitude, where that is far from 1.
-        options: Settings of Clarabel, or of `scipy.optimize.milp` with integer variables.
+        options: Settings of Clarabel, or of HiGHS with integer variables.
     """
 
     def __init__(

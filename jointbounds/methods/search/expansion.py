@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..conic.cone import Array, Cone, Indices, dense
+from ..per_row import density
 from ..rows import Margins, Rows
 from .measure import FARTHEST, NUGGET, LocalRisk, clearances, densities, normals_of
 
@@ -21,7 +22,7 @@ _NEARLY_PARALLEL, _OUT_OF_REACH = 0.15, 0.6
 def reliability(risk: float) -> float:
     """Φ⁻¹(1 - risk), continued with the same slope where a bound on the risk nears 1."""
     if risk > 0.9:
-        return float(-ndtri(0.9) - (risk - 0.9) / densities(ndtri(0.9)))
+        return float(-ndtri(0.9) - (risk - 0.9) / density(ndtri(0.9)))
     return min(float(-ndtri(risk)), FARTHEST)
 
 
@@ -79,7 +80,7 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
     if not len(index) or not width:
         none = np.zeros((0, width))
         return Expansion(x, rows.columns, beta, np.zeros(width), none, index, none, np.zeros(0))
-    unit = float(densities(np.float64(max(beta, ndtri(0.1)))))
+    unit = density(max(beta, ndtri(0.1)))
     slopes, couplings = local.slopes / unit, local.couplings / unit
     t, std = np.clip(at.t[index], -FARTHEST, FARTHEST), at.std[index]
     normals = normals_of(at, index)

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from ...gaussian import Estimate
 from ...gaussian.sobol import normal_points
-from ..conic.cone import Array
+from ..conic.cone import Array, Matrix
 from ..rows import Margins, Rows
 from .measure import FARTHEST, NUGGET, LocalRisk, clearances, densities, normals_of, relevant_rows
 
@@ -29,13 +29,13 @@ _NEGLIGIBLE = 1e-4
 class JointRisk:
     """The measure of method `joint`. Its derivatives only steer; `judge` has the last word."""
 
-    resolution = 1e-3
-
     def __init__(self, rows: Rows, rng: np.random.Generator, rtol: float) -> None:
         self._rows, self._rng, self._rtol = rows, rng, rtol
         self.slack = 3.5 * rtol
+        # Turning rows cost more for each point, so they get fewer, and a coarser resolution.
+        self._count, self.resolution = (1024, 4e-4) if rows.loading_slope is None else (256, 1e-3)
         self._looks = 0
-        self._points: Array | None = None
+        self._points: Matrix = None
 
     def judge(self, x: Array, *, rough: bool = False) -> Estimate:
         # The k-th look gets 1 / (k (k + 1)) of the error rate, so all looks together keep it.
@@ -57,7 +57,6 @@ class JointRisk:
         faces = _exposed_faces(t, rho)
         if self._points is None:
             self._draw(at, normals * densities(t)[:, None], len(faces) * size)
-        assert self._points is not None
         excess = normals @ self._points + self._nuggets[index % len(self._nuggets)] - t[:, None]
         excess = excess.astype(np.float32)
         stretch = (1 / (1 - rho)).astype(np.float32)
@@ -96,18 +95,17 @@ class JointRisk:
     def _draw(self, at: Margins, weighted: Array, pairs: int) -> None:
         """Fix the points, with their most even coordinates along the directions that matter."""
         fixed = self._rows.loading_slope is None
-        count = 1024 if fixed else 256
+        count = self._count
         while count > 128 and count * pairs > _ENTRIES_PER_CALL:
             count //= 2
         dimensions = weighted.shape[1]
+        basis: Matrix = None
         if dimensions <= _MOST_DIMENSIONS_TO_ROTATE:
             weighted = weighted / np.abs(weighted).max()
             basis = np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1]
         elif fixed and len(at.t) < dimensions:
             noisy = np.flatnonzero(at.std > 0)
             basis = np.linalg.svd(normals_of(at, noisy), full_matrices=False)[2].T
-        else:
-            basis = None
         points = normal_points(count, dimensions if basis is None else basis.shape[1], self._rng)
         self._points = points.T if basis is None else basis @ points.T
         shape = (min(len(at.t), _NUGGET_COLUMNS), count)

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..conic.cone import Array, Cone
 from ..conic.program import continuous
-from ..model import Model, quantile_of
+from ..model import Model, convex_quantile, quantile_of
 from ..quantiles import first_rows, solve_at_quantiles
-from .level import Leveller, Outcome
-from .measure import FARTHEST
+from .level import Leveller, Outcome, Safe
+from .measure import FARTHEST, HOPELESS
 from .newton import Iterate
 
 _MOST_VISITS = 8
@@ -42,15 +42,18 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
     # The cuts stand at eps and the search aims a little under it: that much gap cannot close.
     margins = leveller.targets(leveller.aims) - leveller.targets(leveller.eps)
     gap = relaxed.stop.prices @ (margins * leveller.held + 2 * newton.resolution)
-    floors = [
-        -np.inf if free else quantile_of(rows.eps)
-        for rows, free in zip(model.constraints, newton.is_free, strict=True)
-    ]
     working = [first_rows(rows) for rows in model.constraints]
-    best, reason = None, "user_limit"
+    best: Safe | None = None
+    reason = "user_limit"
     visits: Counter[bytes] = Counter()
     usable = set()
     for _ in range(5 * leveller.max_iterations):
+        # No row can be nearer to failure than β, which bounds the master where cuts do not.
+        reached = HOPELESS if best is None else -best.cost
+        floors = [
+            convex_quantile(rows, reached if free else quantile_of(rows.eps))
+            for rows, free in zip(model.constraints, newton.is_free, strict=True)
+        ]
         guess = solve_at_quantiles(
             program, model.constraints, floors, working, cones=cuts, linear=linear
         )
@@ -89,9 +92,9 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
 
 def _informative(leveller: Leveller, anchor: Array, x: Array) -> Iterate:
     """Expand at x or, where failure is so likely that slopes vanish, nearer the anchor."""
-    for _ in range(8):
+    for _ in range(60):
         here = leveller.newton.at(x)
-        if here.betas.min() > -1:
+        if here.betas.min() > HOPELESS:
             break
         x = (anchor + x) / 2
     return here

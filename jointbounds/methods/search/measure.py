@@ -12,6 +12,8 @@ from ..rows import Margins
 
 # Beyond this many deviations the normal density underflows.
 FARTHEST = 37.0
+# Below this reliability index nearly every draw fails, and draws say little about slopes.
+HOPELESS = -1.2
 # The steps see each row with this much noise of its own, in deviations, which rounds the
 # corner between parallel rows. Judgements do not.
 NUGGET = 0.003
