@@ -65,8 +65,9 @@ def log_scale(low: float, high: float, *, as_percent: bool = False) -> Scale:
         top = min(-(-top // step) * step, 0)
     bottom = max(math.floor(math.log10(low) + 1e-9), -300)
     exponents = range(top, min(bottom, top - 1) - step, -step)
+    as_percent = as_percent and exponents[-1] > -7
     ticks = [
-        (10.0**e, f"{short(10.0 ** (e + 2))}%" if as_percent and e > -7 else power_of_ten(e))
+        (10.0**e, f"{short(10.0 ** (e + 2))}%" if as_percent else power_of_ten(e))
         for e in exponents
     ]
     return Scale(ticks[-1][0], ticks[0][0], ticks, log=True)

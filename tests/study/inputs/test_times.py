@@ -111,7 +111,9 @@ def test_a_loggers_jitter_is_no_gap():
     np.testing.assert_allclose(profiles.hours, 5 / 60, rtol=0.02)
 
 
-@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Denver", "Australia/Lord_Howe"])
+@pytest.mark.parametrize(
+    "zone", ["Europe/Berlin", "America/Santiago", "America/Havana", "Australia/Lord_Howe"]
+)
 @pytest.mark.parametrize("step", ["30min", "-30min"])
 def test_a_year_of_clock_times_with_both_changes(zone, step):
     truth = pd.date_range("2021-01-01", periods=17_520, freq=step, tz=zone)
@@ -120,6 +122,7 @@ def test_a_year_of_clock_times_with_both_changes(zone, step):
     assert (frame.index == truth.sort_values()).all()
     assert (np.diff(frame["a"]) > 0).all() or (np.diff(frame["a"]) < 0).all()
     assert (profiles.hours == 0.5).all()
+    assert read(truth.tz_convert("UTC"), timezone=zone).labels() == profiles.labels()
 
 
 AUTUMN = [f"2021-10-31 0{hour}:00" for hour in (0, 1, 2, 2, 3)]
