@@ -13,7 +13,7 @@ import jointbounds as jb
 from powerflow_adapters.curtailment import Site, Uncertainty
 from powerflow_adapters.study import inputs
 from powerflow_adapters.study.faults import Faults, shown
-from powerflow_adapters.study.sources import source_of
+from powerflow_adapters.study.sources import is_pandas, source_of
 
 UNCERTAINTY_KEYS = {
     "relative_std": float | Sequence[float],
@@ -59,6 +59,7 @@ def forecast_errors(
     """Check the table, and read the files that it names. Without sites, files are not read."""
     keys = faults.table("uncertainty.", given, UNCERTAINTY_KEYS)
     _check_combination(faults, keys)
+    _align_series(faults, keys, sites)
     errors = ForecastErrors()
     values = {key: keys[key] for key in _MODEL_KEYS if key in keys}
     if "history" in keys:
@@ -102,6 +103,19 @@ def _check_combination(faults: Faults, keys: dict[str, Any]) -> None:
     if not 0.5 <= keys.get("margin", 0.5) < 1:
         confidence = shown(keys.pop("margin"))
         faults.add(f"uncertainty.margin: {confidence} is not a confidence such as 0.95.")
+
+
+def _align_series(faults: Faults, keys: dict[str, Any], sites: Sequence[Site]) -> None:
+    """A pandas Series goes by its labels, unless they merely count its rows."""
+    names = [site.name for site in sites]
+    for key in ("relative_std", "mean"):
+        series: Any = keys.get(key)
+        if is_pandas(series) and list(series.index) != list(range(len(series))):
+            by_name = dict(zip(map(str, series.index), series, strict=True))
+            if sorted(map(str, series.index)) == sorted(names):
+                keys[key] = [by_name[name] for name in names]
+            else:
+                faults.add(f"uncertainty.{key}: the Series is not indexed by the sites' names.")
 
 
 def _history(

@@ -70,7 +70,8 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
     """Check the keys and read the files, whose paths are relative to `folder`."""
     faults = Faults(list(KEYS))
     keys = faults.table("", given, KEYS)
-    is_paper = isinstance(keys.get("feeder"), str) and keys["feeder"].casefold() == "ieee37"
+    feeder = _feeder(faults, keys, folder, readable="backend" in keys or not given.get("backend"))
+    is_paper = getattr(feeder, "name", None) == "ieee37"  # a file's name has its suffix
     methods = checked_methods(
         faults, keys.get("methods", _PAPER_METHODS if is_paper else "joint-ac")
     )
@@ -78,8 +79,7 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
     if keys.get("seed", 0) < 0:
         faults.add(f"seed: {keys['seed']} is negative.")
     settings = _settings(faults, keys, is_paper)
-    feeder = _feeder(faults, keys, folder, readable="backend" in keys or not given.get("backend"))
-    sites = listed_sites(faults, keys.get("pv", []))
+    sites = listed_sites(faults, keys.get("pv", []), required=keys.get("existing_pv") is not True)
     notes: list[str] = []
     if feeder is not None and keys.get("existing_pv"):
         feeder = with_existing_pv(faults, feeder, sites)
@@ -88,8 +88,6 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
             "The feeder's own PV keeps the output that its model gives it at every step, night "
             "included, and is never curtailed. With existing_pv = true it follows the profiles."
         )
-    if not given.get("existing_pv") and not hasattr(pv := keys.get("pv", []), "iloc") and pv == []:
-        faults.add("pv: there is no site. Add [[pv]] with bus and kw, or existing_pv = true.")
 
     # Columns are matched to sites by name, so files are read only once the sites are known.
     known = sites if feeder is not None or not keys.get("existing_pv") else []

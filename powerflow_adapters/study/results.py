@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -174,14 +175,17 @@ class Results:
     @cached_property
     def _times(self) -> pd.DatetimeIndex:
         """In the study's time zone; without one, at the first step's UTC offset if it has one."""
+        from zoneinfo import ZoneInfo
+
         import pandas as pd
 
         labels = self._timeline.labels
         zone = pd.Timestamp(labels[0]).tz
         if zone is None:
             return pd.to_datetime(labels, format="ISO8601")
-        times = pd.to_datetime(labels, format="ISO8601", utc=True)
-        return times.tz_convert(self.settings.get("profiles", {}).get("timezone") or zone)
+        with suppress(KeyError, ValueError, OSError):  # there is none, or it is like "UTC+1"
+            zone = ZoneInfo(self.settings["profiles"]["timezone"]).key
+        return pd.to_datetime(labels, format="ISO8601", utc=True).tz_convert(zone)
 
     def _keys(self, rows_each: int) -> dict[str, Any]:
         """The `time` and `method` of a table with so many rows for each step and method."""

@@ -1,5 +1,6 @@
 """One run of a study: take what is already solved, solve the rest, and gather the results."""
 
+import copy
 import logging
 from collections import Counter
 from collections.abc import Iterator
@@ -44,7 +45,10 @@ class Run:
     @property
     def settings(self) -> dict[str, Any]:
         """The plan's settings with this run's choices."""
-        return self.plan.settings | {"methods": self.methods, "samples": self.samples}
+        return copy.deepcopy(self.plan.settings) | {
+            "methods": self.methods,
+            "samples": self.samples,
+        }
 
     @property
     def versions(self) -> dict[str, str]:

@@ -13,15 +13,16 @@ from powerflow_adapters.study.sources import is_pandas
 SITE_KEYS = {"bus": str | int, "kw": float, "name": str | int, "kva": float}
 
 
-def listed_sites(faults: Faults, given: Any) -> list[Site]:
+def listed_sites(faults: Faults, given: Any, *, required: bool) -> list[Site]:
     """Check the `pv` key. A faulty site keeps its place, without a bus if that is the fault."""
     if is_pandas(given) and given.ndim == 2:
-        records = given.to_dict("records")
-        given = [{key: value for key, value in row.items() if value == value} for row in records]
+        given = given.astype(object).where(given.notna(), None).to_dict("records")
     if not isinstance(given, list | tuple):
         hint = "Write [[pv]], with two brackets." if isinstance(given, Mapping) else ""
         faults.add(f"pv: {shown(given)} is not a list of sites. {hint}".strip())
         return []
+    if required and not given:
+        faults.add("pv: there is no site. Add [[pv]] with bus and kw, or existing_pv = true.")
     if len(given) > MAX_SITES:
         faults.add(_too_many("pv", len(given)))
         return []
@@ -37,6 +38,8 @@ def listed_sites(faults: Faults, given: Any) -> list[Site]:
             if isinstance(row, Mapping) and row.get(key) is None:
                 faults.add(f"pv {number}: {key} is missing.")
         bus = str(table.get("bus", ""))
+        if "\0" in name:
+            faults.add(f"pv {number}: name holds a NUL character, which no CSV file can.")
         if "bus" in table and not bus:
             faults.add(f"pv {number}: bus is empty.")
         site = Site(name or _unused(bus, taken), bus, kw=1.0)

@@ -51,7 +51,8 @@ class Solver:
         results: list[StepResult] = []
         backtests: list[list[float]] = []
         load_scales, hours = timeline.load_scale.tolist(), timeline.hours.tolist()
-        for row, forecast_kw in enumerate(timeline.forecast_kw):
+        # Sums over strided and packed rows round differently, and workers get theirs packed.
+        for row, forecast_kw in enumerate(np.ascontiguousarray(timeline.forecast_kw)):
             step = Step(forecast_kw, load_scales[row], hours[row], start + row)
             measured_kw = None if timeline.measured_kw is None else timeline.measured_kw[row]
             try:

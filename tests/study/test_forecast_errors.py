@@ -73,11 +73,12 @@ def test_a_covariance_is_matched_to_the_sites_by_name(tmp_path):
     models = [
         {"relative_std": std, "correlation": 0.3},
         {"covariance": tmp_path / "cov.csv"},
+        {"relative_std": pd.Series(std, names).sort_index(), "correlation": 0.3},
         {"covariance": cov},
         {"covariance": cov.to_numpy()},
     ]
     costs = [small_study(uncertainty=m).run(samples=0).summary["cost"].sum() for m in models]
-    assert costs == pytest.approx([costs[0]] * 4, rel=1e-6)
+    assert costs == pytest.approx([costs[0]] * len(models), rel=1e-6)
 
 
 @pytest.mark.parametrize(

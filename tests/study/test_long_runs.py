@@ -17,7 +17,7 @@ import powerflow_adapters as pfa
 from powerflow_adapters.study import pools, workers
 from powerflow_adapters.study.folder import OutputFolder
 from powerflow_adapters.study.journal import Journal
-from tests.study.small_study import STUDY, files_in, line_study, small_study
+from tests.study.small_study import STUDY, assert_same_tables, files_in, line_study, small_study
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
@@ -139,6 +139,11 @@ def test_a_full_disk_loses_nothing(start, tmp_path, unbroken):
         assert (process.returncode, files_in(tmp_path / "out")) == (1, {})
     assert "576 of 576 steps are solved already" in output_of(start())
     assert files_in(tmp_path / "out") == unbroken
+
+
+def test_two_jobs_give_the_same_digits_on_a_feeder_with_regulators(shared):
+    study = pfa.Study.from_file(shared / "cases" / "studies" / "ieee13.toml", samples=500)
+    assert_same_tables(study.run(jobs=2), study.run())
 
 
 def test_a_folder_has_one_writer(start, tmp_path):

@@ -24,8 +24,20 @@ def test_set_points_and_totals_match_the_closed_form():
 def test_default_methods_and_linearisation_follow_the_feeder():
     own = line_study(samples=0).run().settings
     assert (own["methods"], own["linearize"]) == (["joint-ac"], "design-point")
-    paper = small_study(methods=None, samples=0).run().settings
-    assert (len(paper["methods"]), paper["linearize"]) == (6, "no-load")
+    for feeder in ("ieee37", pfa.load_feeder("ieee37")):
+        paper = small_study(feeder=feeder, methods=None, samples=0).run().settings
+        assert (len(paper["methods"]), paper["linearize"]) == (6, "no-load")
+
+
+def test_a_fixed_offset_comes_back_as_it_was_given():
+    results = small_study(profiles={"file": profile(), "timezone": "UTC+1"}).run(samples=0)
+    assert str(results.profiles["time"][0]) == "2012-08-01 22:00:00+01:00"
+
+
+@pytest.mark.parametrize("pv", [None, [], pd.DataFrame(SITES)[:0], np.ones(3), SITES[0], ["724"]])
+def test_a_study_needs_sites(pv):
+    with pytest.raises(pfa.StudyError, match="1 problem\n  pv"):
+        small_study(pv=pv)
 
 
 def test_unsafe_steps_stay_in_the_totals():
