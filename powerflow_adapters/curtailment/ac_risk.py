@@ -32,7 +32,8 @@ _LINEAR_RTOL = 0.004
 # so what is left of it is its length times the error of the slope: `_SEARCH_RTOL` allows for it.
 _LAST_STEP = 0.02
 _SEARCH_RTOL = 0.002
-_SEARCH_ROUNDS = 8
+_SEARCH_ROUNDS = 14
+_NARROWEST_BRACKET = 0.005
 # Failures this much less likely than ε are not looked for.
 _UNSEEN = 1e-3
 
@@ -92,7 +93,7 @@ def assess(
     A pilot takes the first few lines only, which is enough for the residuals.
     """
     depth = float(margins.clearance.min())
-    rows = essential_rows(margins, depth, share=1e-4, most=200)
+    rows = essential_rows(margins, depth, share=_SEARCH_RTOL / 4, most=len(margins.clearance))
     normals, limits = margins.normals(rows), margins.clearance[rows]
     ratios = np.zeros(0)
     # The small first weight leaves rows that no line comes near without a residual.
@@ -168,6 +169,7 @@ def _search(
     linear_entry = np.maximum(limits, region_starts)
     entry, open_ = linear_entry.copy(), np.arange(len(limits))
     slopes = directions @ margins.loading.T
+    holding, failing = np.full(len(limits), -np.inf), np.full(len(limits), np.inf)
     weights = residuals = np.zeros(0)
     for round_ in range(_SEARCH_ROUNDS):
         z = bases[open_] + entry[open_, None] * directions[open_]
@@ -182,10 +184,18 @@ def _search(
             weights = nearness.sum(axis=0)
         never_or_always = np.where(excess > 0, -np.inf, np.inf)
         steps = np.divide(-excess, slopes[open_], out=never_or_always, where=slopes[open_] > 0)
-        moved = np.maximum(entry[open_] + np.clip(steps.min(axis=1), -1, 1), region_starts[open_])
-        still_open = np.abs(moved - entry[open_]) > _LAST_STEP
+        here, fails = entry[open_], (excess > 0).any(axis=1)
+        failing[open_[fails]], holding[open_[~fails]] = here[fails], here[~fails]
+        low, high = holding[open_], failing[open_]
+        moved = np.maximum(here + np.clip(steps.min(axis=1), -1, 1), region_starts[open_])
+        done = np.abs(moved - here) <= _LAST_STEP
+        # Loads that switch their model make the voltage jump, and Newton's steps bounce.
+        bisects = (
+            ~done & np.isfinite(high - low) & ((moved <= low) | (moved >= high) | (round_ > 2))
+        )
+        moved[bisects] = (low[bisects] + high[bisects]) / 2
         entry[open_] = moved
-        open_ = open_[still_open]
+        open_ = open_[~(done | (high - low < _NARROWEST_BRACKET))]
         if not len(open_):
             ratios = np.exp(log_ndtr(-entry) - log_ndtr(-linear_entry))
             return _Crossings(ratios, residuals, weights)

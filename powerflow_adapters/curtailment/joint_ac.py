@@ -16,6 +16,7 @@ _FIRST_AIM = 0.982
 # A risk whose upper limit is this close to ε leaves nothing worth another round.
 _CLOSE_ENOUGH = 0.97
 _ROUNDS = 8
+_SHIFTING_ROUNDS = 2
 _STALE_SLOPES = 0.1
 _ROUGH_TOLERANCE = 0.05
 _STREAM = 1 + METHODS.index("joint-ac")
@@ -77,8 +78,9 @@ def solve(problem: StepProblem, model: LinearModel) -> Plan:
                 best = replace(plan, status="user_limit", guaranteed=True)
         elif not plan.solved:
             return best or replace(plan, status="unsafe")
-        if abs(found.risk.value / found.linear_risk - 1) > 0.05 or found.linear_risk < 0.9 * aim:
-            model, aim = model.shifted(found.residual_pu), _FIRST_AIM * eps
+        # Shifting rows also corrects which of them bind, but only moving the aim always converges.
+        if round_ < _SHIFTING_ROUNDS and abs(found.risk.value / found.linear_risk - 1) > 0.05:
+            model = model.shifted(found.residual_pu)
         else:
-            aim = min(0.99 * aim * eps / found.risk.high, 0.499)
+            aim = min(0.99 * min(aim, found.linear_risk) * eps / found.risk.high, 0.499)
     return best or retreat(problem, plan)

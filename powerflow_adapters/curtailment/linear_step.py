@@ -217,7 +217,7 @@ class LinearStep:
         problem, model, beta = self.problem, self.model, self.problem.setup.beta
         chosen, rng = _method_object(problem, method), _seed(problem, method)
         by_row = method in _BY_ROW
-        share = 1e-2 if by_row else 1e-4
+        share = 1e-2 if by_row else _LEFT_OUT / 4
         eps *= 1 - _LEFT_OUT * (method == "joint")
         margins = self.idle if model.anchor is None else model.margins(problem, model.anchor)
         known = essential_rows(margins, beta, share=share, most=12)
@@ -230,7 +230,7 @@ class LinearStep:
             if by_row and margins.clearance[known].min() <= margins.clearance.min():
                 return solution
             # Rows are admitted more readily than they are missed, or each round finds one more.
-            needed = essential_rows(margins, beta, known, share=5 * share, most=1)
+            needed = essential_rows(margins, beta, known, share=3 * share, most=1)
             if method in _BY_SAMPLES:
                 needed = np.union1d(needed, rows_of_worst_samples(problem, model, solution.x))
             if len(needed) == len(known):

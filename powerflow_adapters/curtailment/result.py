@@ -15,11 +15,11 @@ class StepResult:
     Treat it as read-only: methods that agree may share one result, and results share arrays.
 
     Attributes:
-        status: "optimal"; "user_limit" (safe, but the solve stopped early); "infeasible" (this
-            method finds no set-points, though safe ones exist); "unsafe" (not even the least
-            risky set-points keep ε); or "diverged" (the power flow has no solution, even with
-            all PV off). "infeasible" and "unsafe" come with the least risky set-points, and
-            "diverged" with full curtailment.
+        status: "optimal"; "user_limit" (the search stopped short; see `guaranteed` and `warnings`);
+            "infeasible" (this method finds no set-points, though safe ones exist); "unsafe" (not
+            even the least risky set-points keep ε); or "diverged" (the power flow has no solution,
+            even with all PV off). "infeasible" and "unsafe" come with the least risky set-points,
+            and "diverged" with full curtailment.
         alpha: The share curtailed at each site.
         kvar: The reactive power that each site injects.
         cost: The cost of these set-points.

@@ -1,7 +1,7 @@
 """Which of a large feeder's rows matter.
 
 Neighbouring nodes give nearly the same row, so thousands may be at risk while a dozen describe
-the failure region. The choice is a heuristic: the caller checks its solution against all rows.
+the failure region. What a row adds to the chosen ones is judged against the nearest of them.
 """
 
 import numpy as np
@@ -24,12 +24,12 @@ def essential_rows(
         margins: The rows at the set-points in question.
         beta: The rows are judged as if the riskiest were this many deviations from failing.
         known: Rows that are kept in any case. The riskiest row is always added.
-        share: A row that adds less than this share of the riskiest row's risk is left out.
+        share: The rows left out add at most about this share of the riskiest row's risk.
         most: The most rows to add.
     """
     clearance = margins.clearance - margins.clearance.min() + beta
     floor = share * ndtr(-beta)
-    near = np.flatnonzero(ndtr(-clearance) > floor)
+    near = np.flatnonzero(ndtr(-clearance) > 0.1 * floor / len(clearance))
     normals, limits = margins.normals(near), clearance[near]
     added_risk = ndtr(-limits)
     chosen = list(dict.fromkeys([*known.tolist(), int(np.argmin(margins.clearance))]))
@@ -41,7 +41,7 @@ def essential_rows(
 
     for row in chosen:
         cover(row)
-    while len(chosen) < len(known) + most and added_risk.max() > floor:
+    while len(chosen) < len(known) + most and added_risk.sum() > floor:
         chosen.append(int(near[np.argmax(added_risk)]))
         cover(chosen[-1])
     return np.sort(chosen)

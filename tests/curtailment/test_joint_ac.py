@@ -86,3 +86,16 @@ def test_an_exact_forecast_is_curtailed_to_just_within_the_limit(bend):
     result = solved(toy, "joint-ac", Uncertainty(relative_std=0), samples=10)
     assert (result.status, result.risk) == ("optimal", 0)
     assert 0 < rise_at(1.05, toy) - 0.1 * (1 - result.alpha[0]) < 1e-5
+
+
+class Jumping(Toy):
+    """As with loads that turn into impedances, the voltage jumps across the limit."""
+
+    def voltages(self, injections):
+        v_pu = super().voltages(injections)
+        return v_pu + 4e-4 * (v_pu > 1.0498)
+
+
+def test_a_voltage_that_jumps_at_the_limit():
+    result = solved(Jumping(1e-3), "joint-ac")
+    assert_spent(result, norm.sf((0.0498 / 0.1 / (1 - result.alpha[0]) - 1) / 0.1))

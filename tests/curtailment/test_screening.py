@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jointbounds as jb
 from powerflow_adapters.curtailment import Uncertainty
@@ -59,3 +60,12 @@ def test_scenario_holds_every_row_in_every_sample(laterals):
     assert rise.max() == pytest.approx(0.05, abs=1e-6)
     assert not result.guaranteed
     assert "samples" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["joint", "joint-ac"])
+def test_many_small_risks_add_up(method):
+    # Each small site's node alone is negligible beside the first. Together they are not.
+    rise = np.append(0.1, np.full(99, 0.05 / (1 + 0.1 * norm.isf(4e-6))))
+    result = solved(Toy(np.diag(rise) / 100), method, Uncertainty(correlation=0))
+    exact = 1 - norm.cdf((0.05 / rise / (1 - result.alpha) - 1) / 0.1).prod()
+    assert 0.0096 < exact <= 0.01
