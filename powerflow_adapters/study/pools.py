@@ -120,7 +120,8 @@ def cluster(solver: Solver, scheduler: Any) -> Iterator[Pool]:
         finally:
             executor.shutdown(wait=False)
     except (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError) as error:
-        raise WorkerError(f"The Dask cluster failed: {error or 'it shut down'}") from error
+        cause = str(error) or "its scheduler is gone."
+        raise WorkerError(f"The Dask cluster failed: {cause}") from error
     finally:
         if client is not scheduler:
             client.close()
