@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -21,3 +22,10 @@ def shared():
     if not (folder / "data" / "feeders").is_dir():
         pytest.skip("needs the third-party feeders and profiles in ../shared/data")
     return folder
+
+
+def pytest_sessionfinish(session):
+    """CI has everything that any test needs, so a skip there hides a fault."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

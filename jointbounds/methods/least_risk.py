@@ -15,6 +15,8 @@ from .search.measure import FARTHEST, HOPELESS
 from .search.method import optimise
 from .solution import Solution
 
+_NO_LIMIT = {"least_possible": 0.0}
+
 
 @dataclass(frozen=True, kw_only=True)
 class LeastRisk(Joint):
@@ -32,7 +34,7 @@ class LeastRisk(Joint):
         start = farthest_point(model, 0)
         if start.x is None:
             message = "No decision meets the other constraints." * ("infeasible" in start.status)
-            return Solution(model, start, guaranteed=False, message=message)
+            return Solution(model, start, guaranteed=False, message=message, details=_NO_LIMIT)
         convex = model.constraints[0].loading_slope is None
         # No decision is safer than its own riskiest row.
         proven = start.status == "optimal" and start.value < FARTHEST
@@ -53,7 +55,9 @@ class LeastRisk(Joint):
             elif len(model.constraints) > 1:
                 status = "infeasible" if outcome.reason == "blocked" else outcome.reason
                 message = "No decision was found that keeps the other chance constraints."
-                return Solution(model, no_point(status), guaranteed=False, message=message)
+                return Solution(
+                    model, no_point(status), guaranteed=False, message=message, details=_NO_LIMIT
+                )
             status = "optimal" if outcome.reason == "converged" else "user_limit"
             message = "The search stopped before it converged." * (status != "optimal")
         return Solution(

@@ -1,6 +1,6 @@
 """What a method is given."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class Model:
     """
 
     def __init__(self, program: ConeProgram, constraints: Sequence[Rows], rng: Seed = 0) -> None:
+        if isinstance(constraints, Rows):
+            raise ValueError("constraints must be a list. Put a single one in brackets.")
         for rows in constraints:
             if rows.slope.shape[1] != program.size:
                 raise ValueError(
@@ -58,9 +60,9 @@ class Model:
             cones: Further constraints.
             cutoff: Stop, as if infeasible, as soon as the cost is known to be higher.
         """
-        if len(quantiles) != len(self.constraints):
+        if not isinstance(quantiles, Sized) or len(quantiles) != len(self.constraints):
             raise ValueError(
-                f"quantiles has {len(quantiles)} entries; give one for each of the "
+                "quantiles must be a list with one entry for each of the "
                 f"{len(self.constraints)} chance constraints."
             )
         # Earlier solves know which rows bind, but a single row often proves a cutoff.

@@ -64,4 +64,15 @@ def solve(
         method: One of `methods.NAMES`, or a method object.
         rng: The seed or generator of every draw.
     """
-    return method_for(method).solve(Model(program, constraints, rng))
+    return run(method_for(method), Model(program, constraints, rng))
+
+
+def run(method: Method, model: Model) -> Solution:
+    """Call a method, which may be the user's own."""
+    solution = method.solve(model)
+    if not isinstance(solution, Solution):
+        raise ValueError(
+            f"{type(method).__name__}.solve returned a {type(solution).__name__}. It must return "
+            "jb.methods.Solution(model, point, guaranteed=...)."
+        )
+    return solution

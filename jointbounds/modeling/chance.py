@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
+from warnings import warn
 
 import cvxpy as cp
 import numpy as np
@@ -86,7 +87,13 @@ def chance(constraints: Inequalities, eps: float, *, name: str | None = None) ->
     Raises:
         ValueError: A constraint cannot be handled. The message shows it, with the remedy.
     """
-    return Chance(constraints, eps, name)
+    result = Chance(constraints, eps, name)
+    if eps > 0.5:
+        warn(
+            f"eps={eps:g} is the risk allowed. For that much safety, write {1 - eps:g}.",
+            stacklevel=2,
+        )
+    return result
 
 
 def _labelled(constraints: Inequalities) -> list[tuple[str, cp.Constraint]]:

@@ -78,6 +78,10 @@ class Loadings:
                 with_variables.add(id(node))
                 self.multipliers.append(other)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Nodes are known by identity, which a copy does not keep.
+        return type(self), (self._roots,)
+
     def terms(self) -> Terms:
         """The roots' entries, one after the other, at the parameters' present values."""
         if self._terms is None or self.has_parameters:

@@ -10,7 +10,7 @@ import numpy as np
 from ..gaussian.sobol import Seed
 from ..methods import Joint, LeastRisk, Method, Model
 from ..methods.search.method import Searching
-from ..methods.solve import method_for
+from ..methods.solve import method_for, run
 from . import tables
 from .chance import Chance, Inequalities, require_constraint
 from .compiler import Compiler
@@ -65,6 +65,7 @@ class Problem:
         if not isinstance(constraints, Iterable):
             raise ValueError("constraints must be a list. Put a single one in brackets.")
         given = list(constraints)
+        self._given = (objective, given)
         chances = [item for item in given if isinstance(item, Chance)]
         ordinary = [item for item in given if not isinstance(item, Chance) and item is not True]
         self._safest = isinstance(objective, MinimizeRisk)
@@ -79,6 +80,18 @@ class Problem:
         self._problem = self._compiler.stuffing.problem
         if not self._problem.variables():
             raise ValueError("The problem has no variables. For a risk alone, use GaussianSystem.")
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        # What cvxpy has compiled refers to its expressions by identity, so a copy starts afresh.
+        return type(self), self._given
+
+    def __deepcopy__(self, memo: object) -> "Problem":
+        # In cvxpy 1.9, solving a deep copy of solved variables aborts the interpreter.
+        raise TypeError("A Problem cannot be deep-copied. Build it again, or use pickle.")
+
+    def __repr__(self) -> str:
+        size = sum(variable.size for variable in self._problem.variables())
+        return f"<Problem: {size} variables, {self._chances}>"
 
     def solve(
         self,
@@ -99,10 +112,14 @@ class Problem:
                 also limits its whole search.
         """
         chosen = _chosen(method, solver_options)
+        # A habit from cvxpy, where it is only a hint.
+        solver_options.pop("warm_start", None)
         if self._safest:
             if not isinstance(chosen, Joint):
                 raise ValueError('MinimizeRisk works with method "joint" only.')
             chosen = LeastRisk(**vars(chosen))
+        elif isinstance(chosen, LeastRisk):
+            raise ValueError("To minimise a risk, make jb.MinimizeRisk(...) the objective.")
         for parameter in self._problem.parameters():
             if parameter.value is None:
                 raise ValueError(f"Parameter {parameter.name()} has no value. Set its .value.")
@@ -110,7 +127,7 @@ class Problem:
         compiled = self._compiler.compile(generator, solver_options)
         if solver is not None and solver.upper() != cp.CLARABEL:
             compiled.program._solver = CvxpySolver(solver.upper(), solver_options)
-        solution = chosen.solve(Model(compiled.program, compiled.constraints, generator))
+        solution = run(chosen, Model(compiled.program, compiled.constraints, generator))
 
         x, value = solution.x, self._sign * solution.value
         self._compiler.stuffing.unpack(x)
@@ -122,14 +139,8 @@ class Problem:
                 solution._risks = None
         if self._safest and x is not None:
             value = solution.risks[0].value
-
-        def limit() -> float:
-            if self._safest:
-                return float(solution.details.get("least_possible", 0.0))
-            return self._sign * solution.best_possible
-
         self.status, self.value = solution.status, value
-        return Result(solution, compiled, self._chances, x=x, value=value, limit=limit)
+        return Result(solution, compiled, self._chances, x=x, value=value, sign=self._sign)
 
     def compare(
         self, methods: Sequence[str | Method] | None = None, **options: Any

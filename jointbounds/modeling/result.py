@@ -1,6 +1,6 @@
 """The answer to a `Problem`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,6 +13,21 @@ from .chance import Chance
 from .compiler import Compiled
 
 T = TypeVar("T")
+
+
+class _ByChance(dict[Chance, T]):
+    """Figures by chance constraint, which can also be asked for by name."""
+
+    def __missing__(self, key: object) -> T:
+        for item, value in self.items():
+            if item.name is not None and item.name == key:
+                return value
+        cause = (
+            "is not a chance constraint of this problem"
+            if self
+            else "has no figure without a decision"
+        )
+        raise KeyError(f"{key!r} {cause}.")
 
 
 class Result:
@@ -34,10 +49,10 @@ class Result:
         *,
         x: Array | None,
         value: float,
-        limit: Callable[[], float],
+        sign: float,
     ) -> None:
         self._solution, self._compiled, self._chances = solution, compiled, list(chances)
-        self._x, self._limit = x, limit
+        self._x, self._sign = x, sign
         self.status, self.value = solution.status, value
         self.guaranteed, self.local = solution.guaranteed, solution.local
 
@@ -59,7 +74,7 @@ class Result:
         are "0.0[3]" (above) and "0.1[3]" (below).
         """
         pairs = zip(self._chances, self._solution.binding, strict=True)
-        return {item: [self._names[item][i] for i in rows] for item, rows in pairs}
+        return self._by_chance([[self._names[item][i] for i in rows] for item, rows in pairs])
 
     @cached_property
     def saving_per_eps(self) -> Mapping[Chance, float]:
@@ -78,7 +93,9 @@ class Result:
     @cached_property
     def best_possible(self) -> float:
         """A proven limit on the value that any method could reach while keeping every eps."""
-        return self._limit()
+        if "least_possible" in self.details:
+            return float(self.details["least_possible"])
+        return self._sign * self._solution.best_possible
 
     @property
     def gap(self) -> float:
@@ -106,7 +123,7 @@ class Result:
         )
 
     def _by_chance(self, values: Sequence[T]) -> dict[Chance, T]:
-        return dict(zip(self._chances, values, strict=False))
+        return _ByChance(zip(self._chances, values, strict=False))
 
     def __repr__(self) -> str:
         return f"Result(status={self.status!r}, value={self.value:.6g})"

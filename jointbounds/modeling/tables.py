@@ -35,7 +35,9 @@ def compare(
     """A row for each method."""
     import pandas as pd
 
-    if methods is None:
+    if methods is None and problem._safest:
+        methods = ["joint"]
+    elif methods is None:
         vectors = [v for item in problem._chances for v in item._loadings.vectors]
         methods = _FOR_SAMPLES if any(isinstance(v, Samples) for v in vectors) else _FOR_GAUSSIANS
     methods = [methods] if isinstance(methods, str) else methods

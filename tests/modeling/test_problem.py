@@ -1,4 +1,6 @@
+import copy
 import itertools
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -61,6 +63,18 @@ def test_compare_leaves_the_decision_alone():
 def test_the_same_call_gives_the_same_answer():
     problem = inventory(12).problem
     assert problem.solve().value == problem.solve().value != problem.solve(rng=1).value
+
+
+def test_problems_and_results_can_be_sent_to_other_processes():
+    u = cp.Variable()
+    rows = jb.chance(2 * jb.Normal(np.zeros(3)) <= u, eps=0.03, name="level")
+    problem = jb.Problem(cp.Minimize(u), [rows])
+    result = pickle.loads(pickle.dumps(problem.solve("boole")))
+    assert result.risk["level"].value == approx(1 - 0.99**3, rel=1e-4)
+    assert result.best_possible == approx(2 * z(0.03), rel=1e-5)
+    assert pickle.loads(pickle.dumps(problem)).solve("boole").value == approx(result.value)
+    with pytest.raises(TypeError, match="use pickle"):
+        copy.deepcopy(problem)
 
 
 def capped(limit):

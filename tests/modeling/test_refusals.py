@@ -57,7 +57,6 @@ REFUSED = [
     (lambda: problem.solve(solver="NOSUCH"), "not installed"),
     (lambda: jb.Problem(cheapest, [jb.chance(v <= x + np.nan, 0.1)]).solve(), "NaN"),
     (lambda: jb.Problem(cheapest, [rows, x <= cp.Parameter(name="p")]).solve(), "p has no value"),
-    (lambda: jb.Problem(cheapest, [jb.chance(v @ x >= 1, 0.7)]).solve("boole"), "non-convex"),
     (lambda: with_samples(jb.Samples(np.eye(2))).solve(), "needs Gaussian noise"),
     (
         lambda: with_samples(jb.Samples(np.eye(2)), jb.Samples(np.ones((3, 2)))).solve("cvar"),
@@ -84,6 +83,13 @@ REFUSED = [
 def test_what_cannot_be_done_is_refused_with_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_risk_above_one_half_is_questioned():
+    with pytest.warns(UserWarning, match="write 0.05"):
+        reckless = jb.chance(v @ x >= 1, 0.95)
+    with pytest.raises(ValueError, match="non-convex"):
+        jb.Problem(cheapest, [reckless]).solve("boole")
 
 
 def test_cvxpy_loads_only_with_a_modelling_name():

@@ -141,7 +141,8 @@ class Leveller:
             widths = np.clip(widths, 0.0, 0.2)
             caution = 1 + max(attempt - 2, 0) / 2
             self.aims = self.eps / (1 + caution * (_HALF_WIDTHS * widths + newton.resolution))
-            spent = values >= np.minimum(self.eps * (1 - self.slack), self.aims * (1 - widths))
+            slack = np.minimum(self.slack, 6 * widths + max(3 * newton.resolution, 1e-4))
+            spent = values >= np.minimum(self.eps * (1 - slack), self.aims * (1 - widths))
             binds = stop.prices > 1e-6 * max(stop.prices.sum(), abs(cost), 1e-300)
             if safe and not was_blocked and (spent | ~binds | ~self.held).all():
                 return Outcome("converged", best, stop, risks)
