@@ -13,25 +13,34 @@ nav:
       - tutorials/control.md
       - tutorials/the-paper.md
       - tutorials/your-own-feeder.md
+      - tutorials/test-your-bound.md
   - How-to guides:
       - how-to/choose-a-method.md
       - how-to/modelling-recipes.md
+      - how-to/use-your-own-data.md
       - how-to/run-a-long-study.md
       - how-to/write-a-method.md
       - how-to/write-a-backend.md
   - Explanations:
       - explanation/guarantees.md
+      - explanation/bounds-and-estimators.md
+      - explanation/how-joint-works.md
       - explanation/curtailment.md
       - explanation/backtest.md
+      - explanation/the-report.md
       - explanation/the-paper.md
   - Reference:
+      - reference/risk.md
       - reference/modeling.md
       - reference/methods.md
       - reference/command-line.md
       - reference/study-file.md
+      - reference/data-files.md
       - reference/outputs.md
+      - reference/studies.md
       - reference/backends.md
       - reference/opendss.md
+  - benchmarks.md
 
 validation:
   omitted_files: warn

@@ -16,7 +16,7 @@ cost = price @ orders + 0.08 * cp.sum(jb.expectation(stock))
 problem = jb.Problem(cp.Minimize(cost), [in_stock])
 
 table = problem.compare()
-print(table[["value", "saving_vs_boole", "risk", "guaranteed"]].round(3))
+print(table[["value", "saving", "risk", "guaranteed"]].round(3))
 
 result = problem.solve()
 print(f"\n{result}\norders: {orders.value.round(1)}")

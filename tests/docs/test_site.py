@@ -17,7 +17,8 @@ def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(folder)]
     build = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert build.returncode == 0, build.stderr
+    if build.returncode:
+        pytest.fail(build.stderr, pytrace=False)
     return {path: path.read_text(encoding="utf-8") for path in folder.rglob("*.html")}
 
 
@@ -40,6 +41,12 @@ def test_the_reference_has_every_public_name(site, module):
     documented = set(re.findall(r'id="(?:jointbounds|powerflow_adapters)[\w.]*\.(\w+)"', reference))
     modules_and_constants = {"bounds", "methods", "strategies", "backends", "NAMES"}
     assert set(module.__all__) - modules_and_constants <= documented
+
+
+def test_links_outside_the_site_lead_somewhere():
+    for page in ROOT.glob("*.md"):
+        for target in re.findall(r"\]\((?!\w+:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (ROOT / target).exists(), f"{page.name}: {target}"
 
 
 def test_every_picture_has_its_drawing():
