@@ -151,6 +151,19 @@ def street(axes, page):
     axes.legend(loc="upper right")
 
 
+def independence(axes, page):
+    correlations = np.linspace(-1, 1, 81)
+    systems = [jb.GaussianSystem(np.eye(2), upper=1, cov=[[1, r], [r, 1]]) for r in correlations]
+    risk = np.array([system.risk().value for system in systems])
+    formula = np.array([page.as_if_independent(system) for system in systems])
+    axes.plot(correlations, risk, color=BLUE, label="the risk")
+    axes.plot(correlations, formula, color=ORANGE, label="as if independent")
+    too_low = (correlations, formula, risk, correlations <= 0)
+    axes.fill_between(*too_low, color=RED, alpha=0.3, linewidth=0, label="the formula is too low")
+    axes.set(xlabel="correlation of two rows", ylabel="probability that either fails")
+    axes.legend(loc="lower left")
+
+
 DRAWINGS = {
     ROOT / "docs" / "tutorials" / f"{page}.md": drawings
     for page, drawings in {
@@ -159,6 +172,7 @@ DRAWINGS = {
         "control": [steering],
         "the-paper": [noon_voltages, day_of_curtailment],
         "your-own-feeder": [street],
+        "test-your-bound": [independence],
     }.items()
 }
 
