@@ -4,6 +4,7 @@ import json
 import math
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,19 +20,34 @@ from powerflow_adapters.backends import (
 from powerflow_adapters.study.comparison import printable, table
 
 _STARTER_SITES = 3
+_STARTER_LOAD = 0.3
 
 
-def base_case(feeder: Backend) -> NDArray[np.float64]:
-    """The voltages at nominal load, with the controls where the model leaves them."""
-    [v_pu] = feeder.voltages(Injections((), np.zeros((1, 0), dtype=complex), np.ones(1)))
-    if np.isnan(v_pu).all():
-        raise FeederError("The feeder's power flow does not converge at its nominal load.")
-    return v_pu
+class _State(NamedTuple):
+    v_pu: NDArray[np.float64]
+    positions: dict[str, float]
+    at_rest: bool
+
+
+def _settled(feeder: Backend, load_scale: float = 1.0) -> _State:
+    """The feeder without added PV, once its controls have acted. They are put back afterwards."""
+    point = Injections((), np.zeros((1, 0), dtype=complex), np.array([load_scale]))
+    if isinstance(feeder, HasControls):
+        start = feeder.positions()
+        at_rest = feeder.settle(point)
+        state = _State(feeder.voltages(point)[0], feeder.positions(), at_rest)
+        feeder.set_positions(start)
+    else:
+        state = _State(feeder.voltages(point)[0], {}, True)
+    if np.isnan(state.v_pu).all():
+        raise FeederError(f"The power flow does not converge at {load_scale:.0%} of nominal load.")
+    return state
 
 
 def description(feeder: Backend, name: str) -> str:
     """Every node with its phase, load and voltage; then controls, PV and totals."""
-    layout, v_pu, nodes = backends.layout_of(feeder), base_case(feeder), feeder.nodes
+    layout, nodes = backends.layout_of(feeder), feeder.nodes
+    v_pu, settled, at_rest = _settled(feeder)
     alias_of = {bus: alias for alias, bus in layout.aliases.items()}
     rows, seen = [["node", "bus", "phase", "name", "v pu", "load kW", "load kvar"]], set()
     for node, bus, v in zip(nodes, layout.bus_of_node, v_pu, strict=True):
@@ -46,8 +62,10 @@ def description(feeder: Backend, name: str) -> str:
     parts = [table(rows, text_columns=4 if alias_of else 3)]
 
     if isinstance(feeder, HasControls) and (positions := feeder.positions()):
-        rows = [[printable(control), f"{at:g}"] for control, at in positions.items()]
-        parts.append(table([["control", "position"], *rows]))
+        rows = [
+            [printable(name), f"{at:g}", f"{settled[name]:g}"] for name, at in positions.items()
+        ]
+        parts.append(table([["control", "in the model", "base case"], *rows]))
     if isinstance(feeder, HasGenerators) and (generators := feeder.generators()):
         rows = [[printable(pv.name), printable(pv.bus), f"{pv.kw:,.1f}"] for pv in generators]
         parts.append(table([["existing PV", "bus", "kW"], *rows], text_columns=2))
@@ -62,17 +80,21 @@ def description(feeder: Backend, name: str) -> str:
         f"Base case: {v_pu[low]:.5f} pu at {nodes[low]} to {v_pu[high]:.5f} pu at {nodes[high]}",
         *(f"Note: {note}" for note in layout.notes),
     ]
+    if not at_rest:
+        totals.append("Note: The controls do not come to rest at nominal load.")
     return "\n\n".join([*parts, printable("\n".join(totals))])
 
 
 def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> str:
     """A study file for `folder` that runs as it is, on one sunny hour of the built-in profiles."""
-    layout, v_pu = backends.layout_of(feeder), base_case(feeder)
+    layout, bare = backends.layout_of(feeder), feeder
+    if isinstance(feeder, HasGenerators) and feeder.generators():
+        bare = feeder.without_generators()
+    v_pu, has_pv = _settled(bare, _STARTER_LOAD).v_pu, bare is not feeder
     monitored = np.isin(layout.bus_of_node, layout.source_buses, invert=True)
     highest = float(np.nanmax(v_pu[monitored], initial=0))
     v_max = 1.05 if highest < 1.05 else math.ceil(highest * 100 + 2) / 100
-    why = "" if v_max == 1.05 else f"  # the base case reaches {highest:.4f} pu without added PV"
-    has_pv = isinstance(feeder, HasGenerators) and bool(feeder.generators())
+    why = "" if v_max == 1.05 else f"  # light load gives {highest:.4f} pu even without PV"
     lines = [
         "# Run with: jointbounds-feeder study THIS_FILE",
         f"feeder = {_quoted(_relative(source, folder))}",
@@ -85,11 +107,12 @@ def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> 
         *(["existing_pv = true  # the model's own PV are the sites"] if has_pv else []),
         "",
         "# Put your own table here, with the columns time, pv (a fraction of the rating) and",
-        "# load (a factor on every load), and remove start and end.",
+        "# load (a factor on every load), and remove the three lines after it.",
         "[profiles]",
         'file = "august-2012"',
         'start = "2012-08-01 11:00"',
         'end = "2012-08-01 11:55"',
+        f"constant_load = {_STARTER_LOAD}",
         "",
         "[uncertainty]",
         "relative_std = 0.10  # of each site's forecast",

@@ -102,6 +102,17 @@ def test_inspect_lists_phases_loads_and_voltages(shared, command):
     assert "regcontrol.reg1" in printed
 
 
+def test_inspect_lets_the_controls_settle_as_the_engine_does(shared, command):
+    dss = pytest.importorskip("opendssdirect").NewContext()
+    model = shared / "data/feeders/ieee123/IEEE123Master.dss"
+    dss.Basic.AllowChangeDir(False)
+    dss.Text.Command(f'Redirect "{model}"')
+    dss.Solution.Solve()
+    v_pu = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+    shown = re.search(r"\n114\.1 +114 +1 +(\S+)", command("inspect", model)[1])
+    assert float(shown[1]) == pytest.approx(v_pu["114.1"], abs=1e-4)
+
+
 @pytest.mark.parametrize("feeder", ["ieee37", "matpower:case33bw", "ieee13/IEEE13Nodeckt.dss"])
 def test_a_starter_file_runs_as_it_is(request, tmp_path, command, feeder):
     if feeder.endswith(".dss"):
