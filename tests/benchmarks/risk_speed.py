@@ -2,8 +2,9 @@
 
 SciPy gets the absolute tolerance of 1% of the exact risk, which a user would not know. Its error
 estimate is three standard errors, about our 99%. On many of these systems it would run for minutes,
-so its points are capped: where it stops at the cap (marked >), its time and the ratio are lower
-limits. `--full` leaves it its own cap of a million points a row, and takes hours.
+so its points are capped: where it stops at the cap, its time and the ratio are lower limits. SciPy
+does not report that, so > marks the runs that took about as long as the cap does. `--full` leaves
+it its own cap of a million points a row, and takes hours.
 """
 
 import argparse

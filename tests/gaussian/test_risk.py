@@ -159,6 +159,14 @@ def test_many_rows_need_no_square_matrix():
     assert bounds.pair_rows == 300
 
 
+def test_many_rows_in_many_dimensions():
+    # Mixing the rows of a known system adds rows that it implies, and so no risk.
+    case, rng = alike(60, 0.8, 3), np.random.default_rng(0)
+    mixes = np.vstack([np.eye(60), rng.dirichlet(np.full(60, 0.02), 9000)])
+    risk = GaussianSystem(mixes, upper=3, cov=case.cov).risk(rtol=0.02)
+    assert covers(risk, case.exact_risk)
+
+
 def test_a_sampled_risk_loads_nothing_heavy():
     code = """
 import sys
