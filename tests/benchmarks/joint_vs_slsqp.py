@@ -2,8 +2,9 @@
 
 The baseline is what a careful SciPy user writes: it starts from Boole's solution, gives the
 linear cost's gradient, constrains the logarithm of the probability, and fixes the CDF's seed so
-that differences are smooth. The CDF has SciPy's default tolerance. Our time runs from the
-first cvxpy expression to the checked risk, and leaves out imports on both sides.
+that differences are smooth. A tolerance of 1e-4 on the CDF matches the accuracy of our check,
+1e-3 is 2% of eps, and SciPy's default of 1e-5 takes minutes. Our time runs from the first cvxpy
+expression to the checked risk. Imports are left out on both sides.
 """
 
 import sys
@@ -26,7 +27,7 @@ def ours(periods):
     return perf_counter() - start, model.x.value
 
 
-def slsqp(model, **tolerance):
+def slsqp(model, abseps):
     periods = len(model.price)
     cov = model.loading @ model.loading.T
     gradient = model.price + 0.08 * np.arange(periods, 0, -1)
@@ -34,7 +35,7 @@ def slsqp(model, **tolerance):
 
     def room(x):
         stock = np.cumsum(x - 5)
-        held = stats.multivariate_normal.cdf(stock, cov=cov, rng=0, **tolerance)
+        held = stats.multivariate_normal.cdf(stock, cov=cov, rng=0, abseps=abseps)
         return np.log(max(held, 1e-300) / (1 - EPS))
 
     start = perf_counter()
@@ -66,9 +67,10 @@ def main():
         runs = [ours(periods) for _ in range(5)]
         times[periods] = np.median([seconds for seconds, _ in runs])
         report("`joint`", inventory(periods), times[periods], runs[0][1])
-    for label, tolerance in [("SLSQP", {}), ("SLSQP, CDF to 1e-4", {"abseps": 1e-4})]:
-        seconds, x = slsqp(inventory(12), **tolerance)
-        report(f"{label}: {seconds / times[12]:.0f} times as long", inventory(12), seconds, x)
+    for abseps in (1e-3, 1e-4):
+        seconds, x = slsqp(inventory(12), abseps)
+        label = f"SLSQP, CDF to {abseps:g}: {seconds / times[12]:.0f} times as long"
+        report(label, inventory(12), seconds, x)
 
 
 if __name__ == "__main__":
