@@ -30,7 +30,10 @@ class _ConicData(CLARABEL):
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
         times = {keys.SOLVE_TIME: 0.0, keys.NUM_ITERS: 0}
-        return Solution(keys.OPTIMAL, 0.0, {inverse_data[self.VAR_ID]: solution.x}, {}, times)
+        # Some versions of cvxpy insist on duals; `Stuffing.unpack` discards these again.
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = {constraint.id: np.zeros(constraint.size) for constraint in constraints}
+        return Solution(keys.OPTIMAL, 0.0, {inverse_data[self.VAR_ID]: solution.x}, duals, times)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,9 @@ class Stuffing:
                 variable.value = None
         else:
             self.problem.unpack_results(SimpleNamespace(x=x), self._chain, self._inverse)
+        for constraint in self.problem.constraints:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
 
 
 def _curved(dims: Any) -> list[tuple[str, list[int]]]:

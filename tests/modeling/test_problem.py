@@ -150,8 +150,10 @@ def test_a_parameter_can_scale_noisy_coefficients():
 def with_every_cone(x):
     matrix = cp.Variable((3, 3), PSD=True)
     objective = cp.log_sum_exp(x) + cp.lambda_max(matrix) + cp.sum_squares(x - 1) / 9
-    objective += cp.norm(x, 3) - cp.sum(cp.power(x, 0.3, approx=False))
-    return cp.Minimize(objective), [cp.diag(matrix) >= x, matrix[0, 2] == 1, matrix[1, 0] == 0.2]
+    root = cp.Variable(3)
+    constraints = [cp.diag(matrix) >= x, matrix[0, 2] == 1, matrix[1, 0] == 0.2]
+    constraints.append(cp.PowCone3D(x, np.ones(3), root, np.array([0.3, 0.4, 0.6])))
+    return cp.Minimize(objective + cp.norm(x, 3) - cp.sum(root)), constraints
 
 
 @pytest.mark.parametrize("solver", [None, "SCS"])
