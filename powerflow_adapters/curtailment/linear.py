@@ -14,7 +14,8 @@ from .problem import Array, Risk, Setup, StepProblem
 
 # A row without variance gets this deviation, far below any power flow's tolerance.
 _LEAST_STD_PU = 1e-12
-# Without noise, a row at its limit holds or fails by a power flow's tolerance. So keep clear.
+# Without noise, a row at its limit holds or fails by a power flow's tolerance. So keep clear,
+# unless the sites cannot move it.
 _CUSHION_PU = 2e-6
 # Up to this many entries, the derivative of the loadings is quicker to build and use dense.
 _DENSE_ENTRIES = 100_000
@@ -88,7 +89,7 @@ class LinearModel:
     ) -> "LinearModel":
         """Join the tangents of each side, taken at that side's own operating point."""
         nodes = setup.feeder.monitored
-        limits = (setup.settings.v_max, setup.settings.v_min)
+        limits = (setup.v_max, setup.v_min)
         parts = []
         for sign, limit, (point, at) in zip(setup.sides, limits, points, strict=False):
             per_kw, per_kvar = at.per_kw[nodes], at.per_kvar[nodes]
@@ -168,9 +169,12 @@ class LinearModel:
                 (-by_site.ravel(), (where, np.tile(setup.share_of_site, count))),
                 shape=(count * errors, setup.size),
             )
+        offset, slope = self.excess_pu(problem, setup.no_action)[rows], self.slope(problem, rows)
+        if problem.noiseless:
+            offset = offset + _CUSHION_PU * (np.abs(slope).sum(axis=1) > _CUSHION_PU)
         return jb.Rows(
-            offset=self.excess_pu(problem, setup.no_action)[rows] + _CUSHION_PU * problem.noiseless,
-            slope=self.slope(problem, rows),
+            offset=offset,
+            slope=slope,
             loading=loading,
             loading_slope=loading_slope,
             factor=setup.errors.factor,

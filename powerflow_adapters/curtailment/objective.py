@@ -82,7 +82,7 @@ def program_of(problem: StepProblem, model: LinearModel) -> "jb.ConeProgram":
 
 def _deviation_pu(problem: StepProblem, model: LinearModel, x: Array) -> Array:
     over = model.excess_pu(problem, x)[: len(problem.setup.feeder.nodes)]
-    return over + (problem.setup.settings.v_max - 1)
+    return over + (problem.setup.v_max - 1)
 
 
 def _substation_model(problem: StepProblem, model: LinearModel) -> tuple[Array, Array]:

@@ -14,6 +14,9 @@ from .uncertainty import ErrorModel, Uncertainty
 
 Array = NDArray[np.float64]
 
+# A generator may hold its bus exactly at a limit. Rounding must not decide whether that fails.
+_ROUNDING_PU = 1e-8
+
 
 class Risk(NamedTuple):
     """A probability with its 99 % interval."""
@@ -36,6 +39,8 @@ class Setup:
         share_of_site: Where each site's α stands in x.
         rows: The number of limits: one for each monitored node and side.
         rows_of_sides: The rows of the upper limits and, if there are any, of the lower ones.
+        v_max: The voltage above which a node fails.
+        v_min: The voltage below which it fails; zero without a lower limit.
         beta: Φ⁻¹(1 − ε), the deviations that one row alone must keep clear.
         no_action: The x that curtails nothing.
     """
@@ -55,6 +60,8 @@ class Setup:
         self.rows = len(feeder.nodes) * len(self.sides)
         nodes = len(feeder.nodes)
         self.rows_of_sides = [slice(start, start + nodes) for start in range(0, self.rows, nodes)]
+        self.v_max = settings.v_max + _ROUNDING_PU
+        self.v_min = 0.0 if settings.v_min is None else settings.v_min - _ROUNDING_PU
         self.beta = float(-ndtri(settings.eps))
         self.no_action = np.zeros(self.size)
         self.site_zeros = np.zeros(sites)
@@ -76,25 +83,25 @@ class Setup:
 
     def outside_limits(self, v_pu: Array) -> NDArray[np.bool_]:
         """Which voltages break a limit. NaN does."""
-        inside = v_pu <= self.settings.v_max
+        inside = v_pu <= self.v_max
         if self.settings.v_min is not None:
-            inside &= v_pu >= self.settings.v_min
+            inside &= v_pu >= self.v_min
         return ~inside
 
     def voltage_range(self, excess_pu: Array) -> tuple[float, float]:
         """The lowest and the highest voltage, from by how much each row is broken."""
-        v_max, v_min = self.settings.v_max, self.settings.v_min
-        if v_min is None:
+        v_max, v_min = self.v_max, self.v_min
+        if self.settings.v_min is None:
             return v_max + float(excess_pu.min()), v_max + float(excess_pu.max())
         over, under = excess_pu.reshape(2, -1).max(axis=1)
         return v_min - float(under), v_max + float(over)
 
     def excess_pu(self, v_pu: Array) -> Array:
         """By how much each row is broken, from the monitored voltages in the last axis."""
-        over = v_pu - self.settings.v_max
+        over = v_pu - self.v_max
         if self.settings.v_min is None:
             return over
-        return np.concatenate([over, self.settings.v_min - v_pu], axis=-1)
+        return np.concatenate([over, self.v_min - v_pu], axis=-1)
 
 
 class StepProblem:

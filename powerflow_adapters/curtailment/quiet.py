@@ -32,7 +32,7 @@ def quiet_results(
         if total > share * setup.settings.eps or not _BEYOND_GAUSSIAN.isdisjoint(methods):
             return None
     v_low, v_high = setup.voltage_range(excess)
-    if v_high >= setup.settings.v_max or v_low <= (setup.settings.v_min or 0):
+    if v_high >= setup.v_max or v_low <= setup.v_min:
         return None
     cost, zeros = cost_of(problem, model, setup.no_action), setup.site_zeros
     return {

@@ -6,7 +6,15 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm
 
 from powerflow_adapters.backends import Injections, load_feeder
-from powerflow_adapters.curtailment import METHODS, Costs, Step, Uncertainty
+from powerflow_adapters.curtailment import (
+    METHODS,
+    Costs,
+    Curtailment,
+    Settings,
+    Site,
+    Step,
+    Uncertainty,
+)
 from tests.curtailment.ieee37 import LATERALS, NOON, curtailment_at
 from tests.curtailment.toys import Toy, curtailment_of, solved
 
@@ -230,3 +238,28 @@ def test_a_node_out_of_the_sites_reach_does_not_cost_all_the_pv(method):
     assert (result.status, result.nodes[0], result.risk) == ("unsafe", "b1", 1)
     beta = norm.isf(0.005) if method == "boole" else BETA
     assert result.alpha == pytest.approx([1 - 0.5 / (1 + 0.1 * beta)], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["boole", "joint", "joint-ac"])
+def test_a_generator_that_holds_its_bus_at_the_limit_is_no_violation(method):
+    feeder, sites = load_feeder("matpower:case14"), [Site("pv", "13", 100)]
+
+    def result_at(v_max):
+        problem = Curtailment(feeder, sites, Settings(v_max=v_max), Uncertainty(load_std=0.02))
+        return problem.solve(Step(np.array([100.0]), 1.2), [method], samples=500)[method]
+
+    result = result_at(1.09)
+    assert (result.status, result.cost) == ("optimal", 0)
+    assert result.risk < 1e-9
+    assert not result.ac_risk > 0
+    result = result_at(1.09 - 1e-6)
+    assert (result.status, result.nodes) == ("unsafe", ("8",))
+
+
+@pytest.mark.parametrize("relative_std", [0, 0.1])
+@pytest.mark.parametrize("method", ["joint", "joint-ac"])
+def test_a_node_held_at_the_limit_leaves_the_others_their_solution(method, relative_std):
+    toy = Toy([[R], [0]], v0=np.array([1.0, 1.05]))
+    result = solved(toy, method, Uncertainty(relative_std=relative_std))
+    assert result.status == "optimal"
+    assert result.alpha == pytest.approx([1 - 0.5 / (1 + relative_std * BETA)], abs=1e-3)
