@@ -38,9 +38,7 @@ def solve(problem: StepProblem, model: LinearModel) -> Plan:
     plan = _solve_roughly(problem, model)
     model, aim, best = plan.model, _FIRST_AIM * eps, None
     margins = model.margins(problem, plan.x)
-    if margins.clearance.min() < 0:
-        return retreat(problem, plan) if plan.solved else LinearStep(problem, model).solve("joint")
-    if plan.solved and margins.clearance.min() < problem.setup.beta + 0.5:
+    if plan.solved and 0 < margins.clearance.min() < problem.setup.beta + 0.5:
         pilot = ac_risk.assess(problem, plan.x, margins, rng, pilot=True)
         if pilot is None:
             return retreat(problem, plan)

@@ -44,6 +44,10 @@ _RESIDUE = 1e-3
 # many deviations on the wrong side.
 _HARDLY = 0.25
 _CERTAIN = 4.0
+# Set-points count as the least risky if they add at most this share to the least risk.
+_AS_SAFE = 1e-3
+_SLACK = 1e-5
+_ALL_BUT_CERTAIN = 0.99
 # No Gaussian draw of `scenario` or `cvar` lies this many deviations out.
 _BEYOND_SAMPLES = 8.5
 
@@ -130,8 +134,31 @@ class LinearStep:
             found = self._solution(_LEAST_RISK, problem.setup.settings.eps).x
             x = problem.curtailing(1) if found is None else problem.tidy(found)
         risk = self._risk_at(x)
-        safe = risk().value <= problem.setup.settings.eps
-        return Plan(x, self.model, "infeasible" if safe else "unsafe", risk)
+        if risk().value <= problem.setup.settings.eps:
+            return Plan(x, self.model, "infeasible", risk)
+        if x.any():
+            x = self._cheapest_as_safe_as(x, risk().value)
+        return Plan(x, self.model, "unsafe", self._risk_at(x))
+
+    def _cheapest_as_safe_as(self, x: Array, risk: float) -> Array:
+        """Give back what x curtails for nothing. The least risk alone leaves many sites free."""
+        problem, setup = self.problem, self.problem.setup
+        at_x = self.model.margins(problem, x)
+        if risk > _ALL_BUT_CERTAIN and no_action_is_cheapest(problem):
+            # Among choices that all fail, helping the worst row may have broken many others.
+            now, idle = (np.maximum(m.excess_pu + m.std_pu, 0).sum() for m in (at_x, self.idle))
+            if idle <= now:
+                return setup.no_action
+        # Each row stays as safe as at x, or else too safe to count.
+        row_eps = _AS_SAFE * risk / setup.rows
+        allowed_pu = np.maximum(at_x.excess_pu + _quantile(row_eps) * at_x.std_pu, 0)
+        eased = self.model.shifted(-allowed_pu * (1 + _SLACK) - _SLACK * at_x.std_pu)
+        found = LinearStep(problem, eased)._solution("individual", row_eps).x
+        if found is None:
+            return x
+        found = problem.tidy(found)
+        risks = ndtr(-self.model.margins(problem, found).clearance)
+        return found if risks.sum() <= ndtr(-at_x.clearance).sum() + 2 * _AS_SAFE * risk else x
 
     def _without_stuck_rows(self, method: str, eps: float) -> Plan | None:
         """Protect the other nodes, if some fail for certain and the sites hardly move them.

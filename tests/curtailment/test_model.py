@@ -263,3 +263,32 @@ def test_a_node_held_at_the_limit_leaves_the_others_their_solution(method, relat
     result = solved(toy, method, Uncertainty(relative_std=relative_std))
     assert result.status == "optimal"
     assert result.alpha == pytest.approx([1 - 0.5 / (1 + relative_std * BETA)], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["boole", "joint", "joint-ac"])
+def test_an_unsafe_step_spares_the_sites_that_do_no_harm(method):
+    toy = Toy(np.diag([R, R / 10, R]), v0=np.array([1.06, 1.0, 1.0]))
+    result = solved(toy, method)
+    assert (result.status, result.nodes) == ("unsafe", ("b0",))
+    assert result.alpha[:2] == pytest.approx([1, 0], abs=1e-3)
+    assert 1e-4 < norm.sf((0.5 / (1 - result.alpha[2]) - 1) / 0.1) < 0.01
+
+
+@pytest.mark.parametrize("method", ["boole", "joint", "joint-ac"])
+def test_a_risk_that_the_load_alone_causes_is_kept_least_at_the_least_cost(method):
+    toy = Toy(
+        [[R, 0], [0, R / 10], [0, 0]], v0=np.array([1, 1, 1.069]), drop=np.array([0, 0, 0.02])
+    )
+    result = solved(toy, method, Uncertainty(load_std=0.1))
+    assert (result.status, result.nodes) == ("unsafe", ("b2",))
+    assert result.risk == pytest.approx(norm.sf(0.5), rel=2e-3)
+    assert result.alpha[0] < 1 - 0.5 / (1 + 0.1 * 4)
+    assert result.alpha[1] < 1e-3
+
+
+def test_a_hopeless_node_is_not_helped_by_breaking_many_others():
+    # As between phases, the site lowers one node a little while it lifts the others.
+    toy = Toy([[-R / 50], *[[R / 2]] * 5], v0=np.array([0.949, *[0.92] * 5]))
+    result = solved(toy, "joint", v_min=0.95)
+    assert (result.status, result.nodes) == ("unsafe", ("b0",))
+    assert result.alpha[0] < 0.3
