@@ -137,7 +137,9 @@ class Loadings:
 
 def product_position(node: cp.Expression, noisy: Sequence[bool]) -> int | None:
     """Which argument of a product is noisy, or None for an atom that is linear in all."""
-    if not isinstance(node, AffAtom) or node.is_complex():
+    # cvxpy files cumprod under its affine atoms.
+    curved = not isinstance(node, AffAtom) or (len(node.args) == 1 and not node.is_atom_affine())
+    if curved or node.is_complex():
         raise ValueError(
             f"{shown(node)} is not affine in the noise. Inside chance, noise may be added and "
             "multiplied by numbers or variables, or stand in one abs, max or norm_inf that is "

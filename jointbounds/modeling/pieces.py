@@ -1,5 +1,7 @@
 """Turn an inequality into expressions that must each be at most 0."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
@@ -9,7 +11,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from .noise import random_vectors
-from .tree import shown
+from .tree import flat, shown
+
+# cvxpy 1.6.0 has no atom for arrays.
+_Broadcast = Promote | getattr(cp, "broadcast_to", Promote)
 
 
 def pieces_of(constraint: cp.Constraint) -> list[cp.Expression]:
@@ -27,7 +32,7 @@ def pieces_of(constraint: cp.Constraint) -> list[cp.Expression]:
     excess = -constraint.args[0] if isinstance(constraint, NonNeg) else constraint.expr
     terms = _terms(excess)
     for k, (weight, term) in enumerate(terms):
-        branches = _branches(term, weight) if random_vectors(term) else None
+        branches = _branches(term, weight, excess.size == 1) if random_vectors(term) else None
         if branches is not None:
             rest = [w * other for w, other in terms[:k] + terms[k + 1 :]]
             if all(np.ndim(w) == 0 and not other.shape for w, other in terms):
@@ -42,7 +47,7 @@ def _terms(expression: cp.Expression) -> list[tuple[float, cp.Expression]]:
     while stack:
         weight, node = stack.pop()
         numbers = [_number(arg) for arg in node.args]
-        if isinstance(node, AddExpression | Promote):
+        if isinstance(node, AddExpression | _Broadcast):
             stack.extend((weight, arg) for arg in reversed(node.args))
         elif isinstance(node, NegExpression):
             stack.append((-weight, node.args[0]))
@@ -62,17 +67,29 @@ def _number(node: cp.Expression) -> float:
     return float(node.value) if isinstance(node, cp.Constant) and not node.shape else 0.0
 
 
-def _branches(term: cp.Expression, weight: float) -> list[cp.Expression] | None:
-    """Expressions of which `weight * term` is the largest when they are weighted too."""
+def _branches(term: cp.Expression, weight: float, scalar: bool) -> list[cp.Expression] | None:
+    """Expressions of which `weight * term` is the largest when they are weighted too.
+
+    In a scalar inequality a branch may have any shape, since each entry meets the same limit.
+    """
     elementwise, reducing = (cp.maximum, cp.max) if weight > 0 else (cp.minimum, cp.min)
-    if isinstance(term, elementwise):
+    if isinstance(term, elementwise | reducing):
         branches = list(term.args)
-    elif isinstance(term, reducing) and term.axis is None:
-        branches = [term.args[0]]
-    elif weight > 0 and (
-        isinstance(term, cp.abs) or (isinstance(term, cp.norm_inf) and term.axis is None)
-    ):
+    elif weight > 0 and isinstance(term, cp.abs | cp.norm_inf):
         branches = [term.args[0], -term.args[0]]
     else:
         return None
-    return [leaf for branch in branches for leaf in _branches(branch, weight) or [branch]]
+    leaves = [leaf for one in branches for leaf in _branches(one, weight, scalar) or [one]]
+    if scalar or isinstance(term, elementwise | cp.abs):
+        return leaves
+    return [part for leaf in leaves for part in _slices(leaf, term)]
+
+
+def _slices(branch: cp.Expression, reduction: Any) -> list[cp.Expression]:
+    """The parts of a branch that a reduction compares, each in the shape of its result."""
+    shape = reduction.args[0].shape
+    axes = np.arange(len(shape)) if reduction.axis is None else np.atleast_1d(reduction.axis)
+    places = np.arange(reduction.args[0].size).reshape(shape)
+    places = np.moveaxis(places, axes.tolist(), range(len(axes))).reshape(-1, reduction.size)
+    entries = flat(branch + np.zeros(shape))
+    return [cp.reshape(entries[part], reduction.shape, order="C") for part in places]

@@ -158,3 +158,28 @@ def test_the_covariance_of_a_matrix_counts_row_by_row():
     rows = jb.chance(w <= limit, eps=stats.norm.sf(1))
     jb.Problem(cp.Minimize(cp.sum(limit)), [rows]).solve("individual")
     assert limit.value == approx(np.arange(1, 7).reshape(2, 3), rel=1e-5)
+
+
+GRID = np.array([[0.0, 5.0, 1.0], [2.0, -7.0, 3.0]])
+
+
+@pytest.mark.filterwarnings("ignore:.*SCIPY backend")
+@pytest.mark.parametrize(
+    ("largest", "shape"),
+    [
+        (lambda w: cp.max(w[0]), (3,)),
+        (cp.norm_inf, (2, 3)),
+        (lambda w: -cp.min(w[1]), (3,)),
+        (lambda w: cp.maximum(cp.max(w[1]), w[0]), (3,)),
+        (lambda w: cp.max(w, axis=0), (3,)),
+        (lambda w: cp.max(cp.abs(w), axis=1), (2,)),
+        (lambda w: cp.max(w, axis=1, keepdims=True), (2, 1)),
+        (lambda w: cp.abs(w[1]), (2, 3)),
+    ],
+)
+def test_a_largest_entry_meets_each_of_several_limits(largest, shape):
+    u = cp.Variable(shape)
+    rows = jb.chance(largest(jb.Normal(GRID)) <= u, eps=0.1)
+    jb.Problem(cp.Minimize(cp.sum(u)), [rows]).solve("individual")
+    expected = largest(cp.Constant(GRID)).value + stats.norm.isf(0.1)
+    assert u.value == approx(np.broadcast_to(expected, shape), rel=1e-5)

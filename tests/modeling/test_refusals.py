@@ -27,6 +27,7 @@ REFUSED = [
     (lambda: jb.chance(v == x, 0.1), "v == x is a random equality.*cp.abs"),
     (lambda: jb.chance(cp.exp(v) <= x, 0.1), r"exp\(v\) is not affine in the noise"),
     (lambda: jb.chance(cp.abs(v) >= x, 0.1), "not affine in the noise"),
+    (lambda: jb.chance(cp.cumprod(v) <= x, 0.1), "not affine in the noise"),
     (lambda: jb.chance(cp.abs(v) + cp.abs(w) <= x, 0.1), "not affine in the noise"),
     (lambda: jb.chance(cp.sum(cp.abs(v)) <= x, 0.1), "not affine in the noise"),
     (lambda: jb.chance(v @ cp.square(x) <= 1, 0.1), "coefficient is not a plain affine"),
