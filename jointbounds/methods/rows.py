@@ -14,6 +14,8 @@ from .conic.cone import Array, Cone, Indices, Matrix, dense
 
 # What a solver may leave of a term that is zero, relative to the term's usual size.
 _RESIDUE = 1e-7
+# In deviations. Where limits dwarf the noise, the residue alone would swallow real failures.
+_TIE = 1e-4
 
 
 def check_eps(eps: float) -> float:
@@ -156,6 +158,11 @@ class Rows:
     def residue(self) -> Array:
         """By how much a solver may miss each row."""
         return _RESIDUE * (abs(self.slope) @ self._scale)
+
+    def tolerance(self, x: Array) -> Array:
+        """By how much a draw may pass each limit and still count as a tie."""
+        std = self.margins(x).std
+        return np.where(std > 0, np.minimum(self.residue, _TIE * std), self.residue)
 
     def noise_slopes(self, index: Indices) -> Array:
         """The derivative of these rows' `Margins.loading` in `columns`: (rows, d, columns)."""

@@ -64,7 +64,7 @@ class Pairs:
         """Add each row's worst draw if it fails, or regardless at the start (`own` is None)."""
         values = np.where(self.chosen, -np.inf, self.values(x))
         worst, every = values.argmax(axis=0), np.arange(self.rows.size)
-        broken = (values[worst, every] > self.rows.residue / 10) | (own is None)
+        broken = (values[worst, every] > self.rows.tolerance(x) / 10) | (own is None)
         if self.rows.loading_slope is None:
             # The same draw is the worst at every decision.
             broken &= own is None

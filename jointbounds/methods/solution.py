@@ -110,7 +110,7 @@ def _risk(model: Model, rows: Rows, x: Array) -> Estimate:
     draws = rows.samples if rows.held_out is None else rows.held_out
     assert draws is not None
     values = rows.offset + rows.slope @ x + draws @ rows.error_loading(x).T
-    total, hits = len(draws), int((values > rows.residue).any(axis=1).sum())
+    total, hits = len(draws), int((values > rows.tolerance(x)).any(axis=1).sum())
     low = float(betaincinv(hits, total - hits + 1, 0.005)) if hits else 0.0
     # The draws that chose a decision flatter it, so only held-out ones limit its risk.
     fresh = rows.held_out is not None

@@ -14,6 +14,7 @@ from ..methods.conic.program import ConeProgram
 from ..methods.rows import Rows
 from .chance import Chance
 from .noise import joint_draws, joint_factor
+from .scaling import shape_of
 from .stuffing import Stuffed, Stuffing
 from .tree import flat
 
@@ -75,7 +76,7 @@ class Compiler:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[stuffed.booleans], upper[stuffed.booleans] = 0.0, 1.0
         integers = np.union1d(stuffed.integers, stuffed.booleans)
-        shapes = [*cones, *map(_shape_of, constraints)]
+        shapes = [*cones, *map(shape_of, constraints)]
         if not all(np.isfinite(c.b).all() and np.isfinite(c.value).all() for c in shapes):
             raise ValueError("A constraint holds NaN or infinity. Check its data.")
         scale = typical_magnitudes(shapes, stuffed.linear, size)
@@ -95,7 +96,8 @@ class Compiler:
 
     def curved_means(self) -> Array:
         """The true values behind the stand-ins, once the variables have theirs."""
-        return np.concatenate([np.zeros(0), *(mean.value for mean in self._curved)])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.concatenate([np.zeros(0), *(mean.value for mean in self._curved)])
 
 
 def _rows_of(
@@ -132,13 +134,3 @@ def _rows_of(
         eps=item.eps,
     )
     return rows, noisy, hard
-
-
-def _shape_of(rows: Rows) -> Cone:
-    """The size of each term of the rows, noise included, as a block to judge magnitudes by."""
-    spread = np.sqrt((rows.factor * rows.factor).sum(axis=1))
-    slope = abs(sparse.csr_array(rows.slope))
-    if rows.loading_slope is not None:
-        totals = sparse.kron(sparse.eye_array(rows.size), spread[None], format="csr")
-        slope = slope + totals @ abs(rows.loading_slope)
-    return Cone("nonneg", slope, np.abs(rows.offset) + np.abs(rows.loading) @ spread)

@@ -12,15 +12,20 @@ from ..methods import Joint, LeastRisk, Method, Model
 from ..methods.search.method import Searching
 from ..methods.solve import method_for, run
 from . import tables
+from .audit import audit
 from .chance import Chance, Inequalities, require_constraint
 from .compiler import Compiler
 from .noise import random_vectors
 from .other_solvers import CvxpySolver
 from .result import Result
+from .scaling import finer_scale
 from .tree import shown
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Each one gains up to nine digits.
+_RESCALINGS = 3
 
 
 class MinimizeRisk:
@@ -127,16 +132,20 @@ class Problem:
         compiled = self._compiler.compile(generator, solver_options)
         if solver is not None and solver.upper() != cp.CLARABEL:
             compiled.program._solver = CvxpySolver(solver.upper(), solver_options)
-        solution = run(chosen, Model(compiled.program, compiled.constraints, generator))
+        program, constraints = compiled.program, compiled.constraints
+        solution = run(chosen, Model(program, constraints, generator))
+        for _ in range(_RESCALINGS):
+            scale = None if solution.x is None else finer_scale(program, constraints, solution.x)
+            if scale is None:
+                break
+            program.scale = scale
+            solution = run(chosen, Model(program, constraints, generator))
 
         x, value = solution.x, self._sign * solution.value
         self._compiler.stuffing.unpack(x)
         if x is not None:
             value = float(self._problem.objective.value)
-            if len(compiled.stand_ins):
-                # A stand-in may float above its mean, which would overstate the risk.
-                x[compiled.stand_ins] = self._compiler.curved_means()
-                solution._risks = None
+            audit(solution, compiled.stand_ins, self._compiler.curved_means())
         if self._safest and x is not None:
             value = solution.risks[0].value
         self.status, self.value = solution.status, value

@@ -106,7 +106,7 @@ class Result:
         """A chance constraint's rows at the decision, for their own risks, shares and bounds."""
         if constraint not in self._chances:
             raise ValueError("constraint is not a chance constraint of this problem.")
-        rows = self._compiled.constraints[self._chances.index(constraint)]
+        rows = self._solution._model.constraints[self._chances.index(constraint)]
         if self._x is None or not rows.gaussian:
             raise ValueError("A system needs a decision and Gaussian noise; this result lacks one.")
         at = rows.margins(self._x)

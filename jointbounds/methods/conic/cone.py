@@ -59,6 +59,10 @@ class Cone:
                 f"{sum(self.sizes)}. They must agree."
             )
 
+    def times(self, x: Array) -> Array:
+        """A @ x."""
+        return np.asarray(np.bincount(self.row, self.value * x[self.column], len(self.b)), float)
+
     def on(self, columns: Indices) -> Self:
         """Move this block's columns to these variables, in place."""
         self.column = columns[self.column]

@@ -13,12 +13,14 @@ _ROUNDS = 3
 _TOLERATED = 2.0
 
 
-def typical_magnitudes(cones: Sequence[Cone], objective: Array, size: int) -> Array:
+def typical_magnitudes(
+    cones: Sequence[Cone], objective: Array, size: int, prior: Array | None = None
+) -> Array:
     """Magnitudes that make the terms of each constraint alike, its constant included.
 
     This is the least-squares scaling of logarithms of Curtis and Reid (1972), whose result
     follows any change of units exactly. Reweighting keeps a huge bound or a speck of rounding
-    from dragging it.
+    from dragging it. `prior` settles what the constraints leave open.
     """
     from scipy.sparse.linalg import splu
 
@@ -43,12 +45,15 @@ def typical_magnitudes(cones: Sequence[Cone], objective: Array, size: int) -> Ar
         by_column = np.bincount(column, values, size + 1)[:size]
         return np.append(np.bincount(row, values, groups), by_column)
 
+    pull, towards = np.full(unknowns, 1e-9), np.zeros(unknowns)
+    if prior is not None:
+        pull[groups:], towards[groups:] = 1e-6, np.log(prior)
     weights = trust
     for _ in range(_ROUNDS):
-        entries = np.concatenate([weights[free], weights[free], totals(weights) + 1e-9])
+        entries = np.concatenate([weights[free], weights[free], totals(weights) + pull])
         normal = sparse.csc_array((entries, where), shape=(unknowns, unknowns))
         factors = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        shifts = np.append(factors.solve(-totals(weights * logs)), 0.0)
+        shifts = np.append(factors.solve(pull * towards - totals(weights * logs)), 0.0)
         misfit = logs + shifts[row] + shifts[groups + column]
         weights = trust / (1 + (misfit / _TOLERATED) ** 2)
     return np.exp(shifts[groups:-1])

@@ -143,7 +143,8 @@ class Leveller:
             self.aims = self.eps / (1 + caution * (_HALF_WIDTHS * widths + newton.resolution))
             slack = np.minimum(self.slack, 6 * widths + max(3 * newton.resolution, 1e-4))
             spent = values >= np.minimum(self.eps * (1 - slack), self.aims * (1 - widths))
-            binds = stop.prices > 1e-6 * max(stop.prices.sum(), abs(cost), 1e-300)
+            size = abs(cost - program.constant * self.held.all())
+            binds = stop.prices > 1e-6 * max(stop.prices.sum(), size, 1e-300)
             if safe and not was_blocked and (spent | ~binds | ~self.held).all():
                 return Outcome("converged", best, stop, risks)
             if attempt >= 2 and not was_blocked:

@@ -112,7 +112,7 @@ class Newton:
 
             gain = merit.cost(here) - trial.value
             shortfall = targets - here.betas
-            unit = 1.0 if rising.any() else latest.sum() + 1e-4 * abs(trial.value)
+            unit = 1.0 if rising.any() else latest.sum() + 1e-4 * merit.size(trial.value)
             level_error = np.where(latest > 1e-6 * unit, np.abs(shortfall), shortfall)
             level = level_error[merit.held].max(initial=0.0) < 2 * np.sqrt(self.resolution)
             if gain + latest @ shortfall <= self.resolution * unit and level:
@@ -220,9 +220,13 @@ class _Merit:
             return float((self.targets - at.betas)[self.rising].max())
         return self.program.value(at.x)
 
+    def size(self, cost: float) -> float:
+        """The magnitude of a cost, without the constant that no decision changes."""
+        return abs(cost if self.rising.any() else cost - self.program.constant)
+
     def __call__(self, at: Iterate) -> float:
         # A target without a price must still count, or steps could break it for nothing.
-        least = 0.05 * self.prices.sum() + 1e-6 * abs(self.cost(at)) + 1e-300
+        least = 0.05 * self.prices.sum() + 1e-6 * self.size(self.cost(at)) + 1e-300
         weights = np.maximum(1.3 * self.prices, least)
         return self.cost(at) + float((weights * self.held) @ np.maximum(self.targets - at.betas, 0))
 
