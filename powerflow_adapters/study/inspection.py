@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from powerflow_adapters import backends
 from powerflow_adapters.backends import (
     Backend,
     FeederError,
@@ -17,6 +16,8 @@ from powerflow_adapters.backends import (
     HasGenerators,
     Injections,
 )
+from powerflow_adapters.backends.loading import is_built_in
+from powerflow_adapters.backends.names import layout_of
 from powerflow_adapters.study.comparison import printable, table
 
 _STARTER_SITES = 3
@@ -46,7 +47,7 @@ def _settled(feeder: Backend, load_scale: float = 1.0) -> _State:
 
 def description(feeder: Backend, name: str) -> str:
     """Every node with its phase, load and voltage; then controls, PV and totals."""
-    layout, nodes = backends.layout_of(feeder), feeder.nodes
+    layout, nodes = layout_of(feeder), feeder.nodes
     v_pu, settled, at_rest = _settled(feeder)
     alias_of = {bus: alias for alias, bus in layout.aliases.items()}
     rows, seen = [["node", "bus", "phase", "name", "v pu", "load kW", "load kvar"]], set()
@@ -87,7 +88,7 @@ def description(feeder: Backend, name: str) -> str:
 
 def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> str:
     """A study file for `folder` that runs as it is, on one sunny hour of the built-in profiles."""
-    layout, bare = backends.layout_of(feeder), feeder
+    layout, bare = layout_of(feeder), feeder
     if isinstance(feeder, HasGenerators) and feeder.generators():
         bare = feeder.without_generators()
     v_pu, has_pv = _settled(bare, _STARTER_LOAD).v_pu, bare is not feeder
@@ -127,7 +128,7 @@ def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> 
 
 def _sample_sites(feeder: Backend, v_pu: NDArray[np.float64]) -> dict[str, float]:
     """Each gets three times its bus's load, which the lines to it can be expected to carry."""
-    layout = backends.layout_of(feeder)
+    layout = layout_of(feeder)
     buses = dict.fromkeys(layout.bus_of_node[node] for node in np.argsort(v_pu))
     loaded = [bus for bus in buses if layout.load_kva.get(bus, 0j).real > 0]
     return {
@@ -137,14 +138,14 @@ def _sample_sites(feeder: Backend, v_pu: NDArray[np.float64]) -> dict[str, float
 
 
 def _relative(source: str, folder: Path) -> str:
-    if backends.is_built_in(source):
+    if is_built_in(source):
         return source
     path = Path(source).expanduser().resolve()
     try:
         relative = Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:  # on another drive
         return path.as_posix()
-    return f"./{relative}" if backends.is_built_in(relative) else relative
+    return f"./{relative}" if is_built_in(relative) else relative
 
 
 def _quoted(text: str) -> str:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from powerflow_adapters import backends, feeders
+from powerflow_adapters import feeders
 from powerflow_adapters.backends import Backend, HasControls, HasGenerators, Layout
-from powerflow_adapters.backends.names import did_you_mean, listed
+from powerflow_adapters.backends.loading import is_built_in, load_feeder
+from powerflow_adapters.backends.names import did_you_mean, layout_of, listed
 from powerflow_adapters.curtailment import METHODS, Costs, Curtailment, Settings, Site
 from powerflow_adapters.study import fingerprint, limits
 from powerflow_adapters.study.faults import Faults, kinds_of, shown
@@ -100,7 +101,7 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
     faults.raise_any(source)
     assert feeder and curtailment and origin and profiles  # noqa: PT018 (None comes with a fault)
 
-    layout, sites = backends.layout_of(feeder), list(curtailment.sites)
+    layout, sites = layout_of(feeder), list(curtailment.sites)
     timeline = _timeline(profiles, sites)
     path = _path_of(keys["feeder"], folder)
     checksums = fingerprint.file_checksums(layout.files or ([path.resolve()] if path else []))
@@ -180,7 +181,7 @@ def _settings(faults: Faults, keys: dict[str, Any], is_paper: bool) -> Settings:
 
 
 def _path_of(given: Any, folder: Path) -> Path | None:
-    is_path = isinstance(given, str | os.PathLike) and not backends.is_built_in(given)
+    is_path = isinstance(given, str | os.PathLike) and not is_built_in(given)
     return located(given, folder) if is_path else None
 
 
@@ -196,7 +197,7 @@ def _feeder(faults: Faults, keys: dict[str, Any], folder: Path, readable: bool) 
     elif readable:
         with faults.caught("feeder: "):
             source = _path_of(keys["feeder"], folder) or keys["feeder"]
-            return backends.load_feeder(source, backend=keys.get("backend"))
+            return load_feeder(source, backend=keys.get("backend"))
     return None
 
 
@@ -228,7 +229,7 @@ def _curtailment(
     faults: Faults, feeder: Backend, sites: list[Site], settings: Settings, errors: ForecastErrors
 ) -> Curtailment | None:
     # A stand-in for each bus that is a known fault lets the other buses be checked.
-    stand_in = backends.layout_of(feeder).bus_of_node[-1]
+    stand_in = layout_of(feeder).bus_of_node[-1]
     placed = [dataclasses.replace(site, bus=site.bus or stand_in) for site in sites]
     with faults.caught():
         return Curtailment(feeder, placed or [Site("", stand_in, 1.0)], settings, errors.model)
