@@ -1,13 +1,15 @@
 """Expected values, as ordinary cvxpy expressions."""
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 
-from ..methods.conic.cone import Array, dense
+from ..methods.conic.cone import Array, Matrix, dense
 from .loadings import Loadings, product_position
-from .noise import RandomVector, Samples, joint_factor
+from .noise import RandomVector, Samples, joint_factor, random_vectors
 from .tree import noisy_nodes, shown, substituted
 
 
@@ -22,14 +24,18 @@ def expectation(expression: cp.Expression) -> cp.Expression:
     """
     expression = cp.Expression.cast_to_const(expression)
     means: dict[int, cp.Expression] = {}
-    for node in noisy_nodes([expression]):
+    nodes = noisy_nodes([expression])
+    squares = _squares(nodes)
+    shared = _fixed_loadings([node.args[0] for node in squares])
+    loading_of = dict(zip(map(id, squares), shared or [None] * len(squares), strict=True))
+    for node in nodes:
         if isinstance(node, RandomVector):
             means[id(node)] = node._centre
             continue
         noisy = [id(arg) in means for arg in node.args]
         mean = node.copy([means.get(id(arg), arg) for arg in node.args])
-        if _is_quadratic(node) and not any(noisy[1:]) and _is_affine_in_noise(node.args[0]):
-            mean = mean + _spread(node, mean.args[0])
+        if id(node) in loading_of:
+            mean = mean + _spread(node, mean.args[0], loading_of[id(node)])
         elif isinstance(node, AffAtom):
             product_position(node, noisy)
         else:
@@ -49,28 +55,53 @@ def _is_quadratic(node: cp.Expression) -> bool:
     return is_square and node.shape == node.args[0].shape
 
 
-def _is_affine_in_noise(expression: cp.Expression) -> bool:
-    return all(isinstance(node, AffAtom | RandomVector) for node in noisy_nodes([expression]))
+def _squares(nodes: Sequence[cp.Expression]) -> list[cp.Expression]:
+    """The quadratic forms whose argument is affine in the noise."""
+    affine: dict[int, bool] = {}
+    squares = []
+    for node in nodes:
+        below = all(affine.get(id(arg), True) for arg in node.args)
+        affine[id(node)] = below and isinstance(node, AffAtom | RandomVector)
+        if affine[id(node)] or not below or any(id(arg) in affine for arg in node.args[1:]):
+            continue
+        if _is_quadratic(node):
+            squares.append(node)
+    return squares
 
 
-def _spread(node: cp.Expression, mean: cp.Expression) -> cp.Expression:
+def _fixed_loadings(arguments: Sequence[cp.Expression]) -> list[Matrix] | None:
+    """Each argument's noise as a matrix on independent parts, if all of them are constants.
+
+    States built in a loop share most of their expressions, so one pass serves them all.
+    """
+    loadings = Loadings(arguments)
+    several = sum(isinstance(vector, Samples) for vector in loadings.vectors) > 1
+    if not arguments or several or loadings.multipliers or loadings.has_parameters:
+        return None
+    stacked = loadings.terms().alone @ joint_factor(loadings.vectors)
+    ends = np.cumsum([argument.size for argument in arguments])
+    return [stacked[end - arg.size : end] for arg, end in zip(arguments, ends, strict=True)]
+
+
+def _spread(node: cp.Expression, mean: cp.Expression, loading: Matrix | None) -> cp.Expression:
     """What noise adds to a quadratic form: the form of each independent part of that noise."""
     argument, rest = node.args[0], node.args[1:]
-    loadings = Loadings([argument])
-    vectors = loadings.vectors
-    if sum(isinstance(vector, Samples) for vector in vectors) > 1:
-        raise ValueError(
-            f"{shown(node)} holds several Samples, which may be correlated. Join them into one."
-        )
-    factor = dense(joint_factor(vectors))
-    if not loadings.multipliers and not loadings.has_parameters:
-        parts = [column.reshape(argument.shape) for column in (loadings.terms().alone @ factor).T]
+    if loading is None:
+        (loading,) = _fixed_loadings([argument]) or [None]
+    if loading is not None:
+        parts = [column.reshape(argument.shape) for column in dense(loading).T if column.any()]
         if all(isinstance(arg, cp.Constant) for arg in rest):
             values = [arg.value for arg in rest]
             forms = [np.reshape(node.numeric([part, *values]), node.shape) for part in parts]
             return cp.Constant(np.sum([np.zeros(node.shape), *forms], axis=0))
         return sum(node.copy([cp.Constant(part), *rest]) for part in parts)
 
+    vectors = random_vectors(argument)
+    if sum(isinstance(vector, Samples) for vector in vectors) > 1:
+        raise ValueError(
+            f"{shown(node)} holds several Samples, which may be correlated. Join them into one."
+        )
+    factor = dense(joint_factor(vectors))
     ends = np.cumsum([vector.size for vector in vectors])[:-1]
 
     def moved_by(column: Array) -> cp.Expression:

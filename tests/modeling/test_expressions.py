@@ -183,3 +183,12 @@ def test_a_largest_entry_meets_each_of_several_limits(largest, shape):
     jb.Problem(cp.Minimize(cp.sum(u)), [rows]).solve("individual")
     expected = largest(cp.Constant(GRID)).value + stats.norm.isf(0.1)
     assert u.value == approx(np.broadcast_to(expected, shape), rel=1e-5)
+
+
+def test_expectation_of_squares_that_share_a_state():
+    steps, state, cost = jb.Normal(np.ones(6), std=2), 0, 0
+    for t in range(6):
+        state = state + steps[t]
+        cost += cp.square(state)
+    t = np.arange(1, 7)
+    assert jb.expectation(cost).value == approx(np.sum(t**2 + 4 * t))
