@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..bounds.pairs import heaviest_tree, pair_tail
 from ..gaussian import Estimate
 from .allocation import Allocation
-from .conic.cone import Array
+from .conic.cone import Array, Indices
 from .conic.program import Point, no_point
 from .model import Model
 from .rows import Margins, Rows
@@ -24,8 +24,9 @@ from .search.measure import (
 )
 from .search.method import Searching
 
-# Further rows count in full, which keeps the bound valid and the pairs affordable.
+# Any tree gives a bound. Beyond the riskiest rows, only a few likely pairs are tried.
 _MOST_PAIRED_ROWS = 400
+_NEIGHBOURS = 8
 
 
 class _HunterBound:
@@ -39,20 +40,16 @@ class _HunterBound:
         t, normals = np.clip(at.t[index], -FARTHEST, FARTHEST), normals_of(at, index)
         risk, slopes = float(ndtr(-at.t).sum()), densities(t)
         couplings, drift = np.zeros((len(t), len(t))), np.zeros_like(normals)
-        paired = np.argsort(t, kind="stable")[:_MOST_PAIRED_ROWS]
-        if len(paired) < 2:
+        if len(t) < 2:
             return LocalRisk(risk, index, slopes, couplings)
 
-        rho = np.clip(normals[paired] @ normals[paired].T, -1.0, 1.0) / (1 + nugget**2)
-        a, b = np.triu_indices(len(paired), 1)
-        overlaps = np.zeros_like(rho)
-        overlaps[a, b] = overlaps[b, a] = pair_tail(t[paired[a]], t[paired[b]], rho[a, b])
-        a, b = heaviest_tree(overlaps)
-        risk -= overlaps[a, b].sum()
+        rho = np.clip(normals @ normals.T, -1.0, 1.0) / (1 + nugget**2)
+        a, b = _tree(t, rho)
+        risk -= pair_tail(t[a], t[b], rho[a, b]).sum()
 
         # Each edge of the tree, seen from both of its ends.
-        a, b = np.append(a, b), np.append(b, a)
-        i, j, r = paired[a], paired[b], rho[a, b]
+        i, j = np.append(a, b), np.append(b, a)
+        r = rho[i, j]
         spread = np.maximum(np.sqrt(1 - r * r), NUGGET)
         clearance = t[j] - r * t[i]
         face = densities(t[i])
@@ -66,6 +63,24 @@ class _HunterBound:
 
     def judge(self, x: Array, *, rough: bool = False) -> Estimate:
         return proven(self.local(self._rows.margins(x), 1.0, nugget=0.0).risk)
+
+
+def _tree(t: Array, rho: Array) -> tuple[Indices, Indices]:
+    """The ends of each edge of the heaviest tree, among the pairs worth working out."""
+    order = np.argsort(t, kind="stable")
+    tried = np.zeros(rho.shape, dtype=bool)
+    tried[np.ix_(order[:_MOST_PAIRED_ROWS], order[:_MOST_PAIRED_ROWS])] = True
+    for k in range(_MOST_PAIRED_ROWS, len(t)):
+        row, riskier = order[k], order[:k]
+        r = rho[row, riskier]
+        # The riskier row that is likeliest to fail on this one's face, and those most like it.
+        cover = np.argmin((t[riskier] - r * t[row]) / np.sqrt(1 + 1e-12 - r * r))
+        tried[row, riskier[cover]] = True
+        tried[row, np.argpartition(-rho[row], _NEIGHBOURS)[:_NEIGHBOURS]] = True
+    a, b = np.nonzero(np.triu(tried | tried.T, 1))
+    overlaps = np.zeros_like(rho)
+    overlaps[a, b] = overlaps[b, a] = pair_tail(t[a], t[b], rho[a, b])
+    return heaviest_tree(overlaps)
 
 
 @dataclass(frozen=True, kw_only=True)
