@@ -13,6 +13,9 @@ from .measure import FARTHEST, NUGGET, LocalRisk, clearances, densities, normals
 _ENTRIES_PER_BLOCK = 1 << 22
 # However the estimates of curvature cancel, keep this share of a lone row's.
 _LEAST_CURVATURE = 0.2
+# From this many rows on, a dense curvature costs the solver more than the steps that it saves.
+_MANY_ROWS = 150
+_LOOSELY_COUPLED = 0.5
 # How far one row lies behind another, in deviations of the difference between the two.
 _HIDDEN, _EMERGING = 1.5, 0.7
 # That deviation, and a distance, both in deviations of a row.
@@ -104,7 +107,9 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
 
     rho = np.minimum(normals @ normals.T, 1.0) / (1 + NUGGET**2)
     hessian = _hessian_in_distances(t, slopes, couplings, rho)
-    if rows.loading_slope is None and len(index) < width:
+    if rows.loading_slope is None and _separable(hessian, couplings, rates):
+        bend = np.sqrt(np.maximum(hessian.diagonal(), 0.0))[:, None] * rates
+    elif rows.loading_slope is None and len(index) < width:
         bend = _root(hessian) @ rates
     else:
         bend = _root(rates.T @ hessian @ rates + turning)
@@ -112,6 +117,13 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
     # A row that counts in full, as all do in Boole's sum, hides nothing.
     guards, room = _guards(t, rho, rates, local.slopes < densities(t) / 2)
     return Expansion(x, rows.columns, beta, gradient, bend, steering, guards, room)
+
+
+def _separable(hessian: Array, couplings: Array, rates: Array) -> bool:
+    """Whether many sparse rows seldom fail together, so that a diagonal keeps steps sparse."""
+    if len(rates) < _MANY_ROWS or np.count_nonzero(rates) > rates.size / 20:
+        return False
+    return bool(couplings.sum() < _LOOSELY_COUPLED * hessian.trace())
 
 
 def _guards(t: Array, rho: Array, rates: Array, faint: np.ndarray) -> tuple[Array, Array]:
