@@ -124,3 +124,42 @@ def test_rows_that_were_screened_out_are_checked_at_the_solution():
     assert problem.solve("boole").value == approx(stats.norm.isf(0.01 / 2000), rel=1e-5)
     assert problem.solve().value == approx(np.sqrt(-2 * np.log(0.01)), rel=0.002)
     assert centre.value == approx([1, 2], abs=0.05)
+
+
+def test_hunter_takes_the_overlap_off_every_one_of_many_rows():
+    """For rows around a circle, the tree is the polygon's rim, and the bound all but exact."""
+    angles = np.linspace(0, np.pi / 2, 600)
+    u = cp.Variable()
+    arc = np.column_stack([np.cos(angles), np.sin(angles)]) @ jb.Normal(np.zeros(2))
+    jb.Problem(cp.Minimize(u), [jb.chance(arc <= u, eps=0.01)]).solve("hunter")
+    assert 0.0098 <= stats.norm.sf(u.value) + np.exp(-(u.value**2) / 2) / 4 <= 0.010001
+
+
+@pytest.mark.parametrize("eps", [0.4, 1e-6])
+def test_hundreds_of_independent_rows_share_the_risk_by_price(eps):
+    price, x = np.linspace(1, 5, 200), cp.Variable(200)
+    problem = jb.Problem(cp.Minimize(price @ x), [jb.chance(jb.Normal(np.zeros(200)) <= x, eps)])
+    # At the optimum, the slope of log Φ at each limit is in proportion to its price.
+    grid = np.linspace(9, 0, 9001)
+    slopes = stats.norm.logpdf(grid) - stats.norm.logcdf(grid)
+
+    def limits(shift):
+        return np.interp(np.log(price) + shift, slopes, grid)
+
+    shift = optimize.brentq(lambda s: stats.norm.logcdf(limits(s)).sum() - np.log1p(-eps), -30, 0)
+    assert problem.solve().value == approx(price @ limits(shift), rel=2e-4)
+
+
+def test_a_rota_too_hard_to_prove_still_comes_close():
+    hours = np.arange(24)
+    on_duty = ((hours[:, None] - hours) % 24 < 8).astype(float)
+    calls = jb.Normal(20 + 10 * np.sin(hours * np.pi / 12), 4 * 0.5 ** abs(hours - hours[:, None]))
+    values = {}
+    for whole in (False, True):
+        starts = cp.Variable(24, integer=whole)
+        served = jb.chance(on_duty @ starts >= calls, eps=0.1)
+        problem = jb.Problem(cp.Minimize((1 + 0.2 * np.cos(hours)) @ starts), [served, starts >= 0])
+        result = problem.solve(jb.methods.Joint(max_iterations=10))
+        assert result.guaranteed
+        values[whole] = result.value
+    assert values[False] <= values[True] <= 1.015 * values[False] < problem.solve("boole").value

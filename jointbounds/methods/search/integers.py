@@ -4,13 +4,14 @@ A master problem proposes whole numbers under the cuts so far. The search then f
 continuous variables for them, and the tangents at that point join the cuts.
 """
 
+import copy
 from collections import Counter
 from time import monotonic
 
 import numpy as np
 
 from ..conic.cone import Array, Cone
-from ..conic.program import continuous
+from ..conic.program import ConeProgram, continuous
 from ..model import Model, convex_quantile, quantile_of
 from ..quantiles import first_rows, solve_at_quantiles
 from .level import Leveller, Outcome, Safe
@@ -18,6 +19,10 @@ from .measure import FARTHEST, HOPELESS
 from .newton import Iterate
 
 _MOST_VISITS = 8
+_NODES_PER_ITERATION = 30
+_ROUNDINGS = 4
+# In deviations.
+_LARGEST_SHIFT = 0.5
 
 
 def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
@@ -43,7 +48,9 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
     margins = leveller.targets(leveller.aims) - leveller.targets(leveller.eps)
     gap = relaxed.stop.prices @ (margins * leveller.held + 2 * newton.resolution)
     working = [first_rows(rows) for rows in model.constraints]
-    best: Safe | None = None
+    best = None if newton.is_free.any() else _rounded(model, leveller, relaxed.stop.x)
+    size = abs(leveller.cost(program, relaxed.stop) - program.constant * leveller.held.all())
+    master = _with_limits(program, leveller, gap / 4 / max(size, 1e-300))
     reason = "user_limit"
     visits: Counter[bytes] = Counter()
     usable = set()
@@ -55,7 +62,7 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
             for rows, free in zip(model.constraints, newton.is_free, strict=True)
         ]
         guess = solve_at_quantiles(
-            program, model.constraints, floors, working, cones=cuts, linear=linear
+            master, model.constraints, floors, working, cones=cuts, linear=linear
         )
         if guess.x is None:
             reason = "converged" if guess.status == "infeasible" else guess.status
@@ -88,6 +95,48 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
     if reason == "converged" and best is None:
         reason = "blocked"
     return Outcome(reason, best, relaxed.stop)
+
+
+def _with_limits(program: ConeProgram, leveller: Leveller, gap: float) -> ConeProgram:
+    """Cuts that nearly meet can take HiGHS hours to close, for a gain that nobody could see."""
+    if program._solver is not None:
+        return program
+    master = copy.copy(program)
+    master.options = {
+        "mip_rel_gap": min(max(gap, 1e-6), 1e-3),
+        "mip_max_nodes": min(_NODES_PER_ITERATION * leveller.max_iterations, 2**31 - 1),
+        **(program.options or {}),
+    }
+    return master
+
+
+def _rounded(model: Model, leveller: Leveller, relaxed: Array) -> Safe | None:
+    """A first safe decision, with each row about as far out as without whole numbers.
+
+    Limits on single rows keep the model's structure, so these programs are as easy as Boole's.
+    Rounding adds room, which bisection takes back.
+    """
+    program, constraints, newton = model.program, model.constraints, leveller.newton
+    distances = [
+        np.minimum(rows.margins(relaxed).t, quantile_of(0.01 * rows.eps / rows.size))
+        for rows in constraints
+    ]
+    master = _with_limits(program, leveller, 1e-3)
+    best, shift, step = None, 0.0, _LARGEST_SHIFT
+    for _ in range(_ROUNDINGS):
+        floors = [
+            np.maximum(t - shift, max(quantile_of(rows.eps), 0.0))
+            for rows, t in zip(constraints, distances, strict=True)
+        ]
+        x = solve_at_quantiles(master, constraints, floors, list(map(first_rows, constraints))).x
+        if x is None or monotonic() > newton.deadline:
+            break
+        safe = leveller.optimise(continuous(program, x), newton.at(x)).safe
+        if safe is not None and (best is None or safe.cost < best.cost):
+            best = safe
+        step /= 2
+        shift += -step if safe is None else step
+    return best
 
 
 def _informative(leveller: Leveller, anchor: Array, x: Array) -> Iterate:
