@@ -65,24 +65,13 @@ def surprises_pu(problem: StepProblem, x: Array, margins: Margins) -> Array | No
         understates it, and zero for the other rows. None if a power flow diverges.
     """
     sides = [margins.dominant_direction(rows) for rows in problem.setup.rows_of_sides]
-    directions = np.vstack([*sides, _more_sun(problem)])
+    directions = np.vstack([*sides, problem.more_sun()])
     z = horizon(problem) * np.vstack([directions, -directions])
     excess, predicted = problem.excess_pu(x, z), margins.excess_pu + z @ margins.loading.T
     if not np.isfinite(excess).all():
         return None
     unexpected = (excess > 0) & (predicted < -margins.std_pu)
     return np.max((excess - predicted) * unexpected, axis=0)
-
-
-def _more_sun(problem: StepProblem) -> Array:
-    """The unit z that raises the net injection most."""
-    setup = problem.setup
-    kw_per_error = problem.kw_per_error
-    if setup.errors.has_load:
-        load_kw = setup.feeder.load_kw or kw_per_error.sum() or 1.0
-        kw_per_error = np.append(kw_per_error, -load_kw * problem.step.load_scale)
-    direction = kw_per_error @ setup.errors.factor
-    return direction / (np.linalg.norm(direction) or 1)
 
 
 def assess(

@@ -22,6 +22,10 @@ FRESH_START = (
     "If regulators and capacitors settle afresh at these set-points, they rest elsewhere and "
     "the risk exceeds eps. The result holds only with the recorded positions."
 )
+COUNTERACTED = (
+    "Regulators or capacitors work against the set-points. Held where they rest without "
+    "curtailment, they would allow set-points at under a third of this cost."
+)
 
 _ROUNDS = 12
 
@@ -61,7 +65,8 @@ def with_controls(
         moved, at_rest = settle_from(problem, positions, plan.x)
         # Controls that come to rest out of limits are no better than controls that hunt.
         if moved == positions and at_rest and (plan.solved or not any(p.solved for _, p in tried)):
-            return plan
+            (first_cost, first), (cost, _) = tried[0], tried[-1]
+            return plan.warned(COUNTERACTED) if first.solved and cost > 3 * first_cost > 0 else plan
         if any(moved == earlier.positions for _, earlier in tried):
             break
         positions, model = moved, refit(plan)

@@ -47,7 +47,7 @@ def first_model(problem: StepProblem) -> LinearModel | None:
 def _without_slopes(problem: StepProblem) -> LinearModel | None:
     """Where nothing is random and nothing can be set, one power flow says all."""
     setup = problem.setup
-    excess = setup.excess_pu(setup.feeder.voltages(problem.injections(setup.no_action))[0])
+    excess = problem.excess_pu(setup.no_action)[0]
     if np.isnan(excess).any():
         return None
     flat = np.zeros((setup.rows, len(setup.site_zeros)))
@@ -126,6 +126,33 @@ def settle(
         optimise: Solves the step in a given model.
         tolerance: How far a row may still move, in its standard deviations.
     """
+    plan = _iterate(problem, model, optimise, tolerance)
+    if plan.status != "unsafe" or problem.dark:
+        return plan
+    # Where more power first lifts a voltage and then lowers it, a tangent beyond the crest hides
+    # the safe set-points before it.
+    off = problem.curtailing(1)
+    if drift(plan.model, off) > _SLOPE_DRIFT and np.all(problem.excess_pu(off) <= 0):
+        model = refitted(problem, plan.model, off, new_slopes=True)
+        again = _iterate(problem, model, optimise, tolerance)
+        return plan if again.status == "unsafe" else again
+    return plan
+
+
+def doubted_near_collapse(problem: StepProblem, plan: Plan) -> Plan:
+    """Void the guarantee if the power flow diverges within ε. No design point need lie that way."""
+    if problem.certain or not plan.solved:
+        return plan
+    z = problem.setup.beta * np.outer([1, -1], problem.more_sun())
+    return plan.doubted(NEAR_COLLAPSE) if np.isnan(problem.excess_pu(plan.x, z)).any() else plan
+
+
+def _iterate(
+    problem: StepProblem,
+    model: LinearModel,
+    optimise: Callable[[LinearModel], Plan],
+    tolerance: float,
+) -> Plan:
     model, last_drift, failures = replace(model, damping=0.0), np.inf, 0
     for round_ in range(_ROUNDS):
         plan = optimise(model)

@@ -167,9 +167,18 @@ class StepProblem:
         load = np.full(len(decisions), float(self.step.load_scale))
         return Injections(setup.feeder.buses, np.array(power), load)
 
-    def excess_pu(self, x: Array, z: Array) -> Array:
+    def excess_pu(self, x: Array, z: Array | None = None) -> Array:
         """By how much the nonlinear power flow breaks each row, of shape (draws, rows)."""
         return self.setup.excess_pu(self.setup.feeder.voltages(self.injections(x, z)))
+
+    def more_sun(self) -> Array:
+        """The unit z that raises the net injection most."""
+        setup, kw_per_error = self.setup, self.kw_per_error
+        if setup.errors.has_load:
+            load_kw = setup.feeder.load_kw or kw_per_error.sum() or 1.0
+            kw_per_error = np.append(kw_per_error, -load_kw * self.step.load_scale)
+        direction = kw_per_error @ setup.errors.factor
+        return direction / (np.linalg.norm(direction) or 1)
 
     def curtailing(self, share: float) -> Array:
         """The x that curtails this share wherever there is sun, with no reactive power."""

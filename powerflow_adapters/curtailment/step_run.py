@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -81,11 +81,14 @@ class StepRun:
                 return self._no_load_model()
             return design_point.refitted(problem, plan.model, plan.x)
 
-        optimise: Callable[[LinearModel], Plan] = solve_once
-        if method == "joint-ac":
-            optimise = partial(joint_ac.solve, problem)
-        elif not at_no_load:
-            optimise = partial(design_point.settle, problem, optimise=solve_once)
+        def optimise(model: LinearModel) -> Plan:
+            if method == "joint-ac":
+                return joint_ac.solve(problem, model)
+            if at_no_load:
+                return solve_once(model)
+            plan = design_point.settle(problem, model, solve_once)
+            return design_point.doubted_near_collapse(problem, plan)
+
         if not self._settles:
             return replace(optimise(model), positions=self._positions)
         assert self._positions is not None

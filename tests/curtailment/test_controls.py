@@ -68,3 +68,12 @@ def test_controls_that_rest_out_of_limits_yield_to_a_safe_pair_with_a_warning():
     result = solved(Regulated(1e-3, (1.055, 1.11)), "joint")
     assert (result.status, result.positions) == ("user_limit", {"tap": 0})
     assert "hunt" in result.warnings[0]
+
+
+def test_a_regulator_that_undoes_the_curtailment_is_warned_of():
+    # Uncurtailed, the tap goes to −4. Each curtailment then makes it tap up, as far as 0.
+    result = solved(Regulated(1e-3, (1.04, 1.065)), "joint")
+    assert (result.status, result.positions) == ("optimal", {"tap": 0})
+    assert result.alpha == alpha_at(0)
+    assert len(result.warnings) == 1
+    assert "work against" in result.warnings[0]

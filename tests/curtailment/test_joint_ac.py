@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from powerflow_adapters.curtailment import Step, Uncertainty
+from powerflow_adapters.backends import Injections
+from powerflow_adapters.curtailment import Curtailment, Settings, Site, Step, Uncertainty
 from tests.curtailment.toys import Toy, curtailment_of, solved
 
 INDEPENDENT = Uncertainty(correlation=0)
@@ -99,3 +100,40 @@ class Jumping(Toy):
 def test_a_voltage_that_jumps_at_the_limit():
     result = solved(Jumping(1e-3), "joint-ac")
     assert_spent(result, norm.sf((0.0498 / 0.1 / (1 - result.alpha[0]) - 1) / 0.1))
+
+
+class WeakLine:
+    """One line in closed form. With more power its far end first rises, then falls and collapses."""
+
+    nodes = ("end",)
+
+    def __init__(self, impedance_pu):
+        self.impedance_pu = impedance_pu
+
+    def voltages(self, injections):
+        rise = self.impedance_pu * np.conj(injections.power_kva / 1000)
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(0.5 + rise.real + np.sqrt(0.25 + rise.real - rise.imag**2))
+
+    def solved(self, method, kw, v_max):
+        """The result, and its risk by quadrature."""
+        errors = Uncertainty(relative_std=0.15)
+        problem = Curtailment(self, [Site("pv", "end", kw)], Settings(v_max=v_max), errors)
+        result = problem.solve(Step(np.array([kw])), [method])[method]
+        z = norm.ppf(np.arange(0.5, 100_000) / 100_000)[:, None]
+        v_pu = self.voltages(Injections(("end",), (1 - result.alpha) * kw * (1 + 0.15 * z), 1))
+        return result, np.mean(~(v_pu <= v_max))
+
+
+@pytest.mark.parametrize("method", ["joint", "joint-ac"])
+def test_a_forecast_beyond_the_crest_of_the_voltage_is_not_called_unsafe(method):
+    result, exact = WeakLine(0.05 + 0.2j).solved(method, 2000, 1.028)
+    assert (result.status, result.guaranteed) == ("optimal", True)
+    assert 0.0093 < exact < 0.0102
+
+
+def test_a_linear_method_notices_collapse_away_from_its_design_point():
+    result, exact = WeakLine(0.02 + 0.2j).solved("joint", 3000, 1.05)
+    assert exact > 0.5
+    assert (result.status, result.guaranteed) == ("user_limit", False)
+    assert "diverges" in result.warnings[0]
