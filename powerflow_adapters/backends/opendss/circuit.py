@@ -14,6 +14,7 @@ from powerflow_adapters.backends.protocol import FeederError
 # These change their own state as they are iterated, so a power flow would depend on the last.
 _REFUSED_CLASSES = ("IndMach012", "UPFC", "VSConverter", "VCCS")
 _REFUSED_GENERATOR_MODELS = {3: "holds its voltage (model=3)", 6: "is user-written (model=6)"}
+_DISPATCH_TRIGGERS = {"Generator": ["DispValue"], "Storage": ["ChargeTrigger", "DischargeTrigger"]}
 _HELD_CLASSES = (
     "InvControl", "ExpControl", "StorageController", "GenDispatcher", "ESPVLControl",
     "Relay", "Recloser", "Fuse",
@@ -70,7 +71,9 @@ class Circuit:
             )
         if not self._with_generators:
             self._enable([*self.enabled("PVSystem"), *self.enabled("Generator")], on=False)
+        self._disable_opened_elements()
         self._refuse_what_has_no_single_answer()
+        self._refuse_dispatch_by_load()
         self._enter_snapshot_mode()
         self._hold_other_controls()
         self._operate_switches()
@@ -97,6 +100,33 @@ class Circuit:
         for index, kvar in self._fixed_kvar.items():
             self.dss.Loads.Idx(index)
             self.dss.Loads.kvar(scale * kvar)
+
+    def _disable_opened_elements(self) -> None:
+        """The engine keeps an opened load's current from one Solve to the next."""
+        dss, element, opened = self.dss, self.dss.CktElement, []
+        for elements in (dss.Loads, dss.Generators, dss.PVsystems, dss.Storages):
+            for _ in each(elements):
+                if not element.IsOpen(1, 0):
+                    continue
+                if not all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())):
+                    raise FeederError(
+                        f"{self.path}: {element.Name()} has some of its conductors open, which "
+                        "is not supported. Connect it to the other phases only."
+                    )
+                opened.append(element.Name())
+        self._enable(opened, on=False)
+
+    def _refuse_dispatch_by_load(self) -> None:
+        value = self.dss.Properties.Value
+        for kind, triggers in _DISPATCH_TRIGGERS.items():
+            for name in self.enabled(kind):
+                if value("DispMode").lower() == "loadlevel" and any(
+                    map(float, map(value, triggers))
+                ):
+                    raise FeederError(
+                        f"{self.path}: {name} switches with the load (DispMode=LoadLevel), which "
+                        "is not supported. Remove DispMode, and give its output."
+                    )
 
     def _refuse_what_has_no_single_answer(self) -> None:
         dss = self.dss

@@ -4,7 +4,6 @@ Following Redirect here rather than in the engine gives every error its file and
 a script written on Windows find its files despite backslashes and letter case.
 """
 
-import codecs
 import os
 import re
 import shutil
@@ -12,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from powerflow_adapters.backends.files import read_text
 from powerflow_adapters.backends.protocol import FeederError
 
 _OUTPUT_COMMANDS = frozenset({
@@ -67,7 +67,7 @@ class Script:
         self.files[path] = None
         self._open.append(path)
         self._folder = path.parent
-        for number, line in _statements(_read_text(path)):
+        for number, line in _statements(read_text(path)):
             try:
                 self._run_line(line)
             except _LineError as error:
@@ -166,21 +166,6 @@ class _LineError(Exception):
 def engine_says(error: Exception) -> str:
     """An engine's error on one line."""
     return "OpenDSS says: " + " ".join(str(error.args[1]).split())
-
-
-def _read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise FeederError(f"{path} cannot be read: {error.strerror}.") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    if b"\0" in data:
-        raise FeederError(f"{path} is not a text file. Give the feeder's master .dss script.")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:

@@ -160,6 +160,15 @@ ISLAND = "New Line.lost bus1=Here bus2=There linecode=wire\n"
         (feeder("New Load.x bus1=End kw=9e4 vminpu=0 vlowpu=0"), "base case diverges"),
         (feeder("New Generator.g bus1=End kw=50 model=3"), "Generator.g holds its voltage"),
         (feeder("New IndMach012.m bus1=End kw=50"), "IndMach012.m"),
+        (
+            feeder("New Generator.g bus1=End dispmode=loadlevel dispvalue=0.8"),
+            "Generator.g switches",
+        ),
+        (
+            feeder("New Storage.s bus1=End dispmode=loadlevel chargetrigger=0.6"),
+            "Storage.s switches",
+        ),
+        (feeder(after="Open Load.mid 1 2"), "Load.mid has some of its conductors open"),
         (feeder(after="Set CktModel=Positive"), "positive-sequence"),
     ],
     ids=lambda value: value[-30:],
@@ -167,6 +176,14 @@ ISLAND = "New Line.lost bus1=Here bus2=There linecode=wire\n"
 def test_faults_get_a_message(write, text, message):
     with pytest.raises(FeederError, match=message):
         OpenDSSBackend(write(text))
+
+
+@pytest.mark.parametrize("kind", ["Load", "Generator", "PVSystem"])
+def test_an_opened_element_is_out_of_service(write, clean, kind):
+    text = feeder(f"New {kind}.x bus1=End kv=12.47 kva=2000", after=f"Open {kind}.x 1")
+    backend = OpenDSSBackend(write(text))
+    assert np.allclose(backend.voltages(POINT), clean, atol=1e-8, rtol=0)
+    assert not backend.generators()
 
 
 def test_a_circuit_that_the_engine_saved(write, tmp_path, clean):
