@@ -28,14 +28,14 @@ _FREE_SHARE = 1 / 8
 # This many faces by a block of points stay in the processor's cache.
 _TILE_FACES = 128
 _PILOT_POINTS = 64
-_CAP_QUANTILES = np.array([0.92, 0.65, 0.3])
+_CAP_QUANTILES = np.array([0.8, 0.5, 0.15])
 
 
 class RiskOnLines:
     """The risk on a line, divided by the density with which the mixture draws that line.
 
-    The controls are the sums of the faces' tails, capped at a few levels. Together they follow
-    the largest tail closely, and their means are probabilities of pairs.
+    The controls are a constant and the sums of the faces' tails, whole and capped at a few levels.
+    Together they follow the largest tail closely, and their means are probabilities of pairs.
     """
 
     def __init__(self, faces: Faces, crowds: Array, rtol: float) -> None:
@@ -47,7 +47,7 @@ class RiskOnLines:
         self.cost = len(crowds) + self.dim
         self.width = max(min(len(crowds), _TILE_FACES), self.dim // 2) if free else self.cost
         self.log_scale = mixture.log_scale - math.log1p(-free)
-        self.ceiling = float(crowds.max())
+        self.ceiling = 1 / float(mixture.weights.min())
         self.bias = 1e-4 if coarse else 1e-9
         # A face fails from (limit - normal @ z) / slope on: one product, once z[0] is set to 1.
         dtype = mixture.normals.dtype
@@ -56,12 +56,17 @@ class RiskOnLines:
         self._crossings = mixture.normals * (-units / self._slopes[:, None]).astype(dtype)
         self._crossings[:, 0] = units * (mixture.limits / self._slopes - origin)
         self._weights = mixture.weights.astype(dtype)
+        # A face weighs in the controls by its risk alone, so one that no point reaches can shift
+        # the result by no more than that. The scale gives the controls the size of the values.
+        plain = mixture.plain_weights
+        self._control_weights = (plain / (mixture.chances @ plain)).astype(dtype)
         self._tiles = [
             (side, slice(start, min(start + _TILE_FACES, end)))
             for side, (first, end) in enumerate(pairwise([0, mixture.rising, len(crowds)]))
             for start in range(first, end, _TILE_FACES)
         ]
         self._caps: Array | None = None
+        self.control_means: Array = np.zeros(0)
 
     def __call__(self, points: Points) -> Array:
         mixture = self._mixture
@@ -70,21 +75,21 @@ class RiskOnLines:
         if not mixture.free:
             return self._beyond_underflow(self._crossings @ z)
         if self._caps is None:
-            self._caps, self._control_means = self._choose_caps(z[:, :_PILOT_POINTS])
+            self._caps, self.control_means = self._choose_caps(z[:, :_PILOT_POINTS])
         largest = np.zeros((2, points.count), z.dtype)
-        sums = np.zeros((1 + len(self._caps), points.count), z.dtype)
+        values = np.zeros((3 + len(self._caps), points.count))
+        values[1] = mixture.free * math.exp(self.log_scale)
+        density = values[1].copy()
         for side, tile in self._tiles:
             tails = self._tails(tile, z)
             np.maximum(largest[side], tails.max(axis=0), out=largest[side])
-            sums[0] += self._weights[tile] @ tails
-            for row, cap in enumerate(self._caps, 1):
-                sums[row] += self._weights[tile] @ np.minimum(tails, cap, out=tails)
-        values = np.empty((len(sums) + 1, points.count))
+            density += self._weights[tile] @ tails
+            weights = self._control_weights[tile]
+            values[2] += weights @ tails
+            for row, cap in enumerate(self._caps, 3):
+                values[row] += weights @ np.minimum(tails, cap, out=tails)
         values[0] = np.minimum(largest[0] + largest[1], 1)
-        values[1] = mixture.free * math.exp(self.log_scale)
-        values[2:] = sums[1:]
-        values /= sums[0] + values[1]
-        values[1:] -= self._control_means
+        values /= density
         return values
 
     def _tails(self, tile: slice, z: Array) -> Array:
@@ -100,8 +105,9 @@ class RiskOnLines:
         corners = np.empty((2, len(caps), len(self._slopes)))
         corners[0], corners[1] = mixture.limits, -ndtri(caps[:, None].astype(float))
         capped = quadrants(corners.reshape(2, -1), np.tile(self._slopes, len(caps)))
-        means = capped.reshape(len(caps), -1) @ mixture.weights / math.exp(self.log_scale)
-        return caps, np.append(mixture.free, means)[:, None]
+        risks = np.vstack([np.exp(mixture.log_p), capped.reshape(len(caps), -1)])
+        means = risks @ self._control_weights / math.exp(self.log_scale)
+        return caps, np.append(mixture.free, means)
 
     def _beyond_underflow(self, crossings: Array) -> Array:
         log_tails = log_ndtr(-crossings)

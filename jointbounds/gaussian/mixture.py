@@ -1,7 +1,8 @@
 """Draw outcomes in which some row fails.
 
 This is the mixture of Owen, Maximov and Chertkov (2019), except that faces which usually fail in a
-crowd are picked less often, so that a lone face is not drowned out.
+crowd are picked less often, and some picks are kept for faces of small risk. Without that, a lone
+face with a few thousandths of the risk goes unseen, and so is missing from the interval too.
 """
 
 import math
@@ -19,6 +20,9 @@ _AXIS_ROWS = 8192
 _BLOCK_ROWS = 256
 # The best weight is the mean of 1/count, which is above 1/mean. This power was best in trials.
 _DAMPING = 0.6
+# This share of the picks follows the roots of the risks, and favours faces that lines do not serve.
+_RESERVE = 0.2
+_ON_AXIS = 0.01
 
 
 def crowding(faces: Faces) -> Array:
@@ -48,7 +52,7 @@ def crowding(faces: Faces) -> Array:
         follows = ndtr((rho * typical[block] - limits[anchors, None]) / spread)
         follows[anchors[:, None] == np.arange(start, start + rho.shape[1])] = 0
         counts[block] = 1 + copies @ follows
-    return counts**_DAMPING
+    return counts
 
 
 def along_principal_axes(normals: Array, weights: Array, dtype: type) -> Array:
@@ -94,15 +98,22 @@ class Mixture:
     The faces are rotated to their principal axes and reordered: the first `rising` fail far along
     the first axis, the others far against it. A share `free` of the points is left unconditioned.
     Relative to the normal density, the others have the summed `weights` of the faces that fail,
-    over exp(log_scale).
+    over exp(log_scale). `plain_weights` are what those would be without the reserve.
     """
 
     def __init__(self, faces: Faces, crowds: Array, *, coarse: bool, free: float = 0.0) -> None:
         log_p = log_ndtr(-faces.limits)
-        chances = np.exp(log_p - log_p.max()) / crowds
-        self.log_scale = float(log_p.max()) + math.log(chances.sum())
-        chances /= chances.sum()
-        normals = along_principal_axes(faces.normals, chances, np.float32 if coarse else float)
+        risks = np.exp(log_p - log_p.max())
+        plain_weights = crowds**-_DAMPING
+        chances = risks * plain_weights
+        total = float(chances.sum())
+        self.log_scale = float(log_p.max()) + math.log(total)
+        normals = along_principal_axes(
+            faces.normals, chances / total, np.float32 if coarse else float
+        )
+        roots = np.sqrt(np.maximum(risks, 1e-12))
+        reserved = np.sqrt(1 + _ON_AXIS - normals[:, 0] ** 2) / (roots * crowds)
+        weights = (1 - _RESERVE) * plain_weights + _RESERVE * total / (risks @ reserved) * reserved
         rising = normals[:, 0] >= 0
         # Neighbours in this order are alike, which makes stratified picks count for more.
         self.order = np.lexsort((normals[:, min(1, normals.shape[1] - 1)], ~rising))
@@ -112,8 +123,9 @@ class Mixture:
         self.normals = normals[self.order]
         self.limits = faces.limits[self.order]
         self.log_p = log_p[self.order]
-        self.chances = chances[self.order]
-        self.weights = 1 / crowds[self.order]
+        self.chances = (risks * weights / total)[self.order]
+        self.weights = weights[self.order]
+        self.plain_weights = plain_weights[self.order]
         self.dim = normals.shape[1] + 2
         # The free points pick one more face, which always fails.
         self._log_p = np.append(self.log_p, 0.0)

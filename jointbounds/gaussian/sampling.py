@@ -25,7 +25,6 @@ _CAUTION = 1.15
 # A spread means little while a few points carry the whole sum.
 _EFFECTIVE_POINTS = 100
 _UNSEEN = 0.25
-_RIDGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,11 @@ class Integrand(Protocol):
     """No value is larger."""
     bias: float
     """A limit on the relative error of the arithmetic."""
+    control_means: Array
+    """The true mean of each control, known after the first call."""
 
     def __call__(self, points: Points) -> Array:
-        """Return a row of values, then a row for each control, whose true mean is zero."""
+        """Return a row of values, then a row for each control."""
 
 
 def rounds(dim: int, width: int, first: int, cap: int, rng: Seed) -> Iterator[Iterator[Points]]:
@@ -129,7 +130,7 @@ def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator
             count += points.count
         total, squares = float(sums[0].sum()), float(products[0, 0])
         if squares and total * total >= _EFFECTIVE_POINTS * squares:
-            replicates = _controlled(sums, products, count) * (REPLICATES / count)
+            replicates = _controlled(sums * (REPLICATES / count), products, integrand, count)
             mean = float(replicates.sum()) / REPLICATES
             deviations = replicates - mean
             spread = math.sqrt(deviations @ deviations / (REPLICATES - 1))
@@ -148,15 +149,17 @@ def refinements(integrand: Integrand, goal: Goal, first: int = 1024) -> Iterator
         yield LogRange(log_of(mean) + scale, log_of(low) + scale, log_of(high) + scale, count)
 
 
-def _controlled(sums: Array, products: Array, count: int) -> Array:
-    """Return each replicate's sum, less the part that regression on the controls explains."""
-    if len(sums) == 1:
-        return sums[0]
-    totals = sums.sum(axis=1)
-    scatter = products - totals[:, None] * (totals / count)
-    # The ridge mutes any control that has varied in only a few points.
-    ridge = _RIDGE * np.eye(len(sums) - 1)
-    return sums[0] - np.linalg.solve(scatter[1:, 1:] + ridge, scatter[0, 1:]) @ sums[1:]
+def _controlled(means: Array, products: Array, integrand: Integrand, count: int) -> Array:
+    """Return each replicate's mean, less the error that regression on the controls explains.
+
+    The regression has no intercept, so it expects nothing where the controls are small.
+    """
+    if len(means) == 1:
+        return means[0]
+    # A ridge of one typical point mutes any control that has varied in only a few.
+    ridge = products[0, 0] / count * np.eye(len(means) - 1)
+    slopes = np.linalg.solve(products[1:, 1:] + ridge, products[0, 1:])
+    return means[0] - slopes @ (means[1:] - integrand.control_means[:, None])
 
 
 def refine(

@@ -126,6 +126,7 @@ class TiltedWeights:
         self.width = max(map(len, groups)) + min(rank, 32)
         self.cost = len(slabs) + 64 * rank
         self.ceiling = 1.0
+        self.control_means: Array = np.zeros(0)
         self.bias = 1e-10 * (1 + abs(self.log_scale))
 
     def __call__(self, points: Points) -> Array:

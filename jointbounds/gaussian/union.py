@@ -73,7 +73,7 @@ def estimate_risk(
             faces = slabs.faces()
             crowds = crowding(faces)
         # Pairs pin the risk down when rows seldom fail together.
-        if crowds is None or (n <= PAIR_ROWS and np.median(crowds) < 1 + 8 * goal.rtol):
+        if crowds is None or (n <= PAIR_ROWS and np.median(crowds) < 1 + 14 * goal.rtol):
             bounds = pair_bounds(slabs)
             proven = proven_between(bounds.low, bounds.high)
     if is_met(proven):

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import log_ndtr, logsumexp
+from scipy.linalg import block_diag, toeplitz
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+from scipy.stats import norm
 
 from jointbounds.strategies import Case, one_factor_case, planar_case
 
@@ -54,6 +55,37 @@ def crowd_and_loner(rng, level):
     return one_factor_case(shares, np.full(n + loners, -np.inf), upper)
 
 
+def crowd_and_faint_rows(rng, level):
+    """Alike rows, and others with about as much of the risk as the tolerance: easily missed."""
+    n, faint = rng.choice([5, 10, 30, 100]), rng.choice([1, 3, 10])
+    shares = np.full(n, rng.choice([0.99, 0.999, 0.9999]))
+    crowd = one_factor_case(shares, np.full(n, -np.inf), np.full(n, level))
+    together = rng.random() < 0.5
+    risk = crowd.exact_risk * 10 ** rng.uniform(-3.2, -1.5) / (1 if together else faint)
+    limits = np.full(faint, -np.inf), np.full(faint, -ndtri(risk))
+    return joined([crowd, one_factor_case(np.full(faint, 0.99 * together), *limits)])
+
+
+def autoregressive(rng, level):
+    """A chain in time. Its density is carried from step to step, between the limits."""
+    n, rho = rng.choice([5, 12, 24, 48]), rng.choice([-0.9, 0.5, 0.8, 0.95, 0.99])
+    upper = min(max(level, 0.5), 5.5)
+    lower = -upper - rng.choice([0, 0.3, np.inf])
+    own = np.sqrt(1 - rho**2)
+    edges = np.linspace(max(lower, -10), upper, int(10 / own))
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    half = (edges[1] - edges[0]) / 2
+    x, weights = np.add.outer(edges[:-1], half * (1 + nodes)).ravel(), half * weights
+    weights = np.tile(weights, len(edges) - 1)
+    step = norm.pdf(x[:, None], rho * x, own) * weights
+    leaves = (ndtr((lower - rho * x) / own) + ndtr((rho * x - upper) / own)) * weights
+    density, risk = norm.pdf(x), ndtr(lower) + ndtr(-upper)
+    for _ in range(n - 1):
+        density, risk = step @ density, risk + leaves @ density
+    cov = toeplitz(rho ** np.arange(n))
+    return Case(np.eye(n), np.full(n, lower), np.full(n, upper), np.zeros(n), cov, float(risk))
+
+
 def joined(cases):
     with np.errstate(divide="ignore"):
         risk = -np.expm1(np.log1p([-case.exact_risk for case in cases]).sum())
@@ -68,6 +100,7 @@ def joined(cases):
 
 
 KINDS = [one_factor, blocks, one_factor, polygon, crowd_and_loner]
+KINDS += [crowd_and_faint_rows, autoregressive, crowd_and_faint_rows]
 
 
 def varied_case(seed):

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtr
 from jointbounds.gaussian import ConvergenceWarning, GaussianSystem
 from jointbounds.strategies import one_factor_case
 from tests.benchmarks.coverage import covers, probability_outcome, risk_outcome
-from tests.gaussian.known import equicorrelated
+from tests.gaussian.known import equicorrelated, joined
 
 CASES = json.loads(Path(__file__).with_name("risk.json").read_text())
 MESSAGES = {
@@ -52,6 +52,20 @@ def test_intervals_cover_the_truth():
         assert estimate.converged
         assert (estimate.high - estimate.low) / 2 <= 0.01 * estimate.value
         assert estimate.value == pytest.approx(exact, rel=0.02, abs=1e-305)
+
+
+@pytest.mark.parametrize(
+    ("crowd", "others", "rtol"),
+    [
+        ((30, 0.9998, 2.1), (3, 0.98, 3.77), 0.003),
+        ((5, 0.9998, 3.13), (3, 0.98, 4.8), 0.003),
+        ((40, 0.9998, 3.3), (1, 0, 4.59), 0.01),
+    ],
+)
+def test_rows_with_a_sliver_of_the_risk_are_not_overlooked(crowd, others, rtol):
+    case = joined([alike(*crowd), alike(*others)])
+    risks = [case.system.risk(rtol=rtol, rng=seed) for seed in range(40)]
+    assert sum(not covers(risk, case.exact_risk) for risk in risks) <= 2
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 3e-4], ids=["single precision", "double precision"])
