@@ -15,7 +15,7 @@ from power_grid_model.utils import json_deserialize_from_file
 from power_grid_model.validation import validate_input_data
 
 from powerflow_adapters import FeederError, Injections
-from powerflow_adapters.backends import Layout, find_bus
+from powerflow_adapters.backends import Layout
 
 LOADS = ("sym_load", "asym_load")
 BRANCHES = ("line", "asym_line", "link", "transformer", "generic_branch")
@@ -95,10 +95,12 @@ class PowerGridModelBackend:
 
     def _with_sites(self, buses):
         """The model's data with an idle constant-power generator at each bus, and their ids."""
+        if unknown := [bus for bus in buses if bus not in self.nodes]:
+            raise FeederError(f'bus "{unknown[0]}" is not in {self.name}.')
         first_id = 1 + max(table["id"].max(initial=0) for table in self._data.values())
         sites = initialize_array("input", "sym_gen", len(buses))
         sites["id"] = first_id + np.arange(len(buses))
-        sites["node"] = [int(bus if bus in self.nodes else find_bus(self, bus)) for bus in buses]
+        sites["node"] = [int(bus) for bus in buses]
         sites["status"], sites["type"] = 1, 0
         sites["p_specified"] = sites["q_specified"] = 0
         # Joining the arrays would drop the padding that power-grid-model expects in them.

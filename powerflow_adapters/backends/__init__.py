@@ -1,8 +1,7 @@
-"""Power-flow engines behind one small protocol, and functions that work with any of them."""
+"""Power-flow engines behind one small protocol."""
 
-from powerflow_adapters.backends.differences import sensitivities_of
-from powerflow_adapters.backends.loading import backend_names, is_built_in, load_feeder
-from powerflow_adapters.backends.names import find_bus, find_nodes, layout_of
+from powerflow_adapters.backends.differences import sensitivities_of  # noqa: F401
+from powerflow_adapters.backends.loading import load_feeder
 from powerflow_adapters.backends.protocol import (
     Backend,
     FeederError,
@@ -29,11 +28,5 @@ __all__ = [
     "Injections",
     "Layout",
     "Sensitivities",
-    "backend_names",
-    "find_bus",
-    "find_nodes",
-    "is_built_in",
-    "layout_of",
     "load_feeder",
-    "sensitivities_of",
 ]

@@ -63,11 +63,6 @@ def is_built_in(source: object) -> bool:
     )
 
 
-def backend_names() -> list[str]:
-    """Every value that `backend` may take, with the installed plug-ins."""
-    return sorted({"numpy", *_ENGINES, *_plug_ins().names})
-
-
 def _imported(module: str, name: str) -> Callable[..., Backend]:
     return getattr(import_module(f"{__package__}.{module}"), name)
 
@@ -125,7 +120,7 @@ def _plug_ins() -> Any:
 def _load_with_plug_in(name: str, source: object) -> Backend:
     found = {point.value: point for point in _plug_ins().select(name=name)}
     if not found:
-        known = backend_names()
+        known = sorted({"numpy", *_ENGINES, *_plug_ins().names})
         raise FeederError(
             f'backend "{name}" is not installed.{did_you_mean(str(name), known)} '
             f"The backends here are {listed(known, most=20)}."

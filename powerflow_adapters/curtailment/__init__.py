@@ -1,4 +1,7 @@
-"""The optimal power flow of one time step: how much PV to curtail at a given risk."""
+"""The optimal power flow of one time step: how much PV to curtail at a given risk.
+
+This package is internal. `Study` is the public way to it.
+"""
 
 from .linear_step import METHODS
 from .result import Replay, StepResult

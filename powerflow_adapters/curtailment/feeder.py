@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import backends
+from ..backends.differences import sensitivities_of
+from ..backends.names import find_bus, find_nodes, layout_of
 from ..backends.protocol import (
     Backend,
     FeederError,
@@ -34,19 +35,19 @@ class Feeder:
 
     def __init__(self, backend: Backend, sites: Sequence[Site], settings: Settings) -> None:
         self.backend = backend
-        layout = backends.layout_of(backend)
+        layout = layout_of(backend)
         faults = [] if sites else ["pv: there is no site to curtail. Add at least one."]
         found, numbers = [], []
         for number, site in enumerate(sites, 1):
             try:
-                found.append(replace(site, bus=backends.find_bus(backend, site.bus)))
+                found.append(replace(site, bus=find_bus(backend, site.bus)))
                 numbers.append(number)
             except FeederError as error:
                 faults.append(f"pv {number}: {error}")
         monitored: list[int] = []
         for name in () if settings.monitor is None else settings.monitor:
             try:
-                monitored += backends.find_nodes(backend, name)
+                monitored += find_nodes(backend, name)
             except FeederError as error:
                 faults.append(f"monitor: {error}")
         if settings.monitor is None:
@@ -86,7 +87,7 @@ class Feeder:
     def sensitivities(self, point: Injections) -> Sensitivities | None:
         """The derivatives of all nodes at one point, or None if the power flow diverges there."""
         try:
-            found = backends.sensitivities_of(self.backend, point)
+            found = sensitivities_of(self.backend, point)
         except FeederError:
             return None
         total = found.v_pu + found.per_load_scale + found.per_kw.sum(1) + found.per_kvar.sum(1)

@@ -12,12 +12,10 @@ from powerflow_adapters.backends import (
     HasLayout,
     HasSubstation,
     Injections,
-    find_bus,
-    find_nodes,
-    layout_of,
     load_feeder,
-    sensitivities_of,
 )
+from powerflow_adapters.backends.differences import sensitivities_of
+from powerflow_adapters.backends.names import find_bus, find_nodes, layout_of
 from tests.backends import plug_ins, street
 
 SITES = ("3", "5", "4")

@@ -8,14 +8,8 @@ import pytest
 
 import powerflow_adapters
 from powerflow_adapters import backends
-from powerflow_adapters.backends import (
-    FeederError,
-    Injections,
-    backend_names,
-    find_bus,
-    find_nodes,
-    load_feeder,
-)
+from powerflow_adapters.backends import FeederError, Injections, load_feeder
+from powerflow_adapters.backends.names import find_bus, find_nodes
 from tests.backends import plug_ins, street
 
 
@@ -67,7 +61,8 @@ def test_a_faulty_plug_in_is_named_and_harms_no_other(tmp_path, monkeypatch, tar
     for number, target in enumerate(targets):
         points = {"jointbounds.backends": {"faulty": target}}
         plug_ins.register(monkeypatch, tmp_path, f"faulty{number}", points)
-    assert "faulty" in backend_names()
+    with pytest.raises(FeederError, match=r'The backends here are .*"faulty"'):
+        load_feeder("ieee37", backend="another")
     with pytest.raises(FeederError, match=message):
         load_feeder("ieee37", backend="faulty")
     assert len(load_feeder("ieee37").nodes) == 37

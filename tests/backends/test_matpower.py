@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from powerflow_adapters.backends import FeederError, Generator, Injections, find_bus, load_feeder
+from powerflow_adapters.backends import FeederError, Generator, Injections, load_feeder
 from powerflow_adapters.backends.matpower.script import evaluate_case
+from powerflow_adapters.backends.names import find_bus
 from tests.backends import street
 
 NOMINAL = Injections((), np.zeros((1, 0)), 1.0)

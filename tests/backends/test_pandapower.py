@@ -9,15 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from powerflow_adapters.backends import (
-    FeederError,
-    Generator,
-    HasControls,
-    Injections,
-    find_bus,
-    load_feeder,
-)
+from powerflow_adapters.backends import FeederError, Generator, HasControls, Injections, load_feeder
 from powerflow_adapters.backends.differences import sensitivities_of
+from powerflow_adapters.backends.names import find_bus
 from tests.backends import street
 
 pp = pytest.importorskip("pandapower")

@@ -12,7 +12,8 @@ import warnings
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from powerflow_adapters.backends import Injections, load_feeder, sensitivities_of
+from powerflow_adapters.backends import Injections, load_feeder
+from powerflow_adapters.backends.differences import sensitivities_of
 from tests.backends.ieee37_peer import ieee37_in_power_grid_model
 
 DRAWS = 10_000

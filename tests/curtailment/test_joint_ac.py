@@ -103,7 +103,7 @@ def test_a_voltage_that_jumps_at_the_limit():
 
 
 class WeakLine:
-    """One line in closed form. With more power its far end first rises, then falls and collapses."""
+    """One line in closed form. With more power its end first rises, then falls and collapses."""
 
     nodes = ("end",)
 

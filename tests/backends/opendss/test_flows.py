@@ -5,7 +5,8 @@ import pickle
 import numpy as np
 import pytest
 
-from powerflow_adapters.backends import FeederError, Generator, Injections, find_bus
+from powerflow_adapters.backends import FeederError, Generator, Injections
+from powerflow_adapters.backends.names import find_bus
 from powerflow_adapters.backends.opendss import OpenDSSBackend, flow, load_models, sampler
 from tests.backends.opendss.models import FOUR_WIRE, SPLIT_PHASE, THREE_WIRE, feeder, point
 from tests.backends.opendss.plain import PlainOpenDSS

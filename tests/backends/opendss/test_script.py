@@ -6,7 +6,8 @@ import pickle
 import numpy as np
 import pytest
 
-from powerflow_adapters.backends import FeederError, find_bus
+from powerflow_adapters.backends import FeederError
+from powerflow_adapters.backends.names import find_bus
 from powerflow_adapters.backends.opendss import OpenDSSBackend
 from tests.backends.opendss.models import BASES, SPLIT_PHASE, TRUNK, feeder, point, regulated
 from tests.backends.opendss.plain import PlainOpenDSS
