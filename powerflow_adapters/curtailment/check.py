@@ -41,6 +41,12 @@ class Tally:
         return bool(hits and betainc(hits, self.draws - hits + 1, eps) < 1e-6)
 
 
+def applies(problem: StepProblem) -> bool:
+    """False where nothing is random, unless the no-load model may understate a drop by load."""
+    settings = problem.setup.settings
+    return not problem.certain or (settings.linearize == "no-load" and settings.v_min is not None)
+
+
 def is_needed(problem: StepProblem, plan: Plan) -> bool:
     """False if the linear model finds no risk, and extreme power flows agree."""
     margins = plan.model.margins(problem, plan.x)

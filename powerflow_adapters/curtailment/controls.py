@@ -83,8 +83,6 @@ def with_fresh_start_checked(
     """Warn if settling from the file's positions, with the set-points in force, breaks ε."""
     setup = problem.setup
     eps = setup.settings.eps
-    if not plan.solved or not plan.x.any():
-        return plan
     fresh, _ = settle_from(problem, setup.feeder.file_positions, plan.x)
     if fresh == plan.positions:
         return plan

@@ -73,8 +73,8 @@ class Curtailment:
         Args:
             step: The forecast.
             methods: Names from `METHODS`.
-            samples: The nonlinear power flows that check each result. Steps without noise, and
-                set-points that are far from every limit, are not checked.
+            samples: The nonlinear power flows that check each result. Most steps without sun,
+                and set-points that are far from every limit, are not checked.
             seed: Together with the step's index, it fixes every random draw.
         """
         setup, feeder = self._setup, self._setup.feeder
@@ -90,7 +90,7 @@ class Curtailment:
             finally:
                 feeder.move_controls(feeder.file_positions)
         if (
-            (problem.certain or not samples)
+            not (samples and check.applies(problem))
             and setup.settings.linearize == "no-load"
             and "joint-ac" not in methods
             and (results := quiet_results(problem, self._no_load_model(), methods))

@@ -48,7 +48,7 @@ class StepRun:
             plan = self._plan(method)
             results[method] = self._diverged() if plan is None else self._result(plan)
             plans.append(plan)
-        if samples and not self._problem.certain:
+        if samples and check.applies(self._problem):
             self._check(
                 [(p, r) for p, r in zip(plans, results.values(), strict=True) if p], samples
             )
@@ -93,7 +93,9 @@ class StepRun:
             return replace(optimise(model), positions=self._positions)
         assert self._positions is not None
         plan = controls.with_controls(problem, self._positions, model, optimise, refit)
-        return controls.with_fresh_start_checked(problem, plan, refit)
+        if plan.solved and (plan.x.any() or plan.positions != self._positions):
+            return controls.with_fresh_start_checked(problem, plan, refit)
+        return plan
 
     def _result(self, plan: Plan) -> StepResult:
         problem, setup = self._problem, self._problem.setup

@@ -77,3 +77,11 @@ def test_replay_uses_the_recorded_positions():
     result = problem.solve(STEP, ["joint"])["joint"]
     assert problem.replay(STEP, result, [[0]]).v_high == pytest.approx([result.v_high])
     assert (result.positions, toy.tap) == ({"tap": -2}, 0)
+
+
+@pytest.mark.parametrize(("v_min", "fails"), [(0.95, True), (0.94, False)])
+def test_a_drop_at_night_that_the_no_load_model_misses_is_found(v_min, fails):
+    # The linear model has 0.952 pu, and the power flow 0.9474.
+    toy = Toy(1e-3, drop=0.048, bend=2)
+    result = solved(toy, "joint", forecast=0, v_min=v_min, linearize="no-load", samples=100)
+    assert (result.risk, result.ac_risk == 1, bool(result.warnings)) == (0, fails, fails)

@@ -77,3 +77,16 @@ def test_a_regulator_that_undoes_the_curtailment_is_warned_of():
     assert result.alpha == alpha_at(0)
     assert len(result.warnings) == 1
     assert "work against" in result.warnings[0]
+
+
+class Latching(Regulated):
+    def settle(self, point):
+        if point.power_kva.real.sum() < 90:
+            self.tap = -9
+        return True
+
+
+def test_a_fresh_start_is_warned_of_although_nothing_is_curtailed_in_the_end():
+    result = solved(Latching(1e-3, None), "joint")
+    assert (result.status, result.cost, result.positions) == ("optimal", 0, {"tap": -9})
+    assert "afresh" in result.warnings[0]
