@@ -9,12 +9,16 @@ from scipy.special import betaincinv
 
 from ..gaussian import Estimate
 from .conic.cone import Array
-from .conic.program import Point
+from .conic.program import Point, continuous
 from .model import Model
 from .rows import Rows
 
 _MESSAGES = {
     "unbounded": "The objective has no finite optimum. A constraint may be missing.",
+    "infeasible_or_unbounded": (
+        "If any decision is safe, the objective has no finite optimum. Bound the variables to "
+        "learn which it is."
+    ),
     "user_limit": "The solver reached a limit on time or iterations.",
     "optimal_inaccurate": "The solver did not reach its tolerances. Check the model's scaling.",
     "solver_error": "The solver failed. Check the model's scaling, or try another solver.",
@@ -74,7 +78,13 @@ class Solution:
     @cached_property
     def best_possible(self) -> float:
         """A proven limit: no decision that keeps every eps costs less. inf if none exists."""
-        relaxation = self._model.relaxation
+        model, relaxation = self._model, self._model.relaxation
+        tuned = set(model.program.options or ()) - {"verbose", "time_limit"}
+        if relaxation.x is not None and (
+            tuned or model.program._solver or relaxation.status == "user_limit"
+        ):
+            # A loose gap or tolerance leaves a cost that others can beat, so it limits nothing.
+            relaxation = Model(continuous(model.program), model.constraints).relaxation
         return relaxation.value if relaxation.status in ("optimal", "infeasible") else -np.inf
 
     @property

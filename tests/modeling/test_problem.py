@@ -287,3 +287,11 @@ def test_whole_and_continuous_variables_with_a_curved_cost():
 
     assert result.status == "optimal"
     assert result.value == approx(min(cost(a, b) for a in (2, 3, 4) for b in (4, 5, 6)), rel=0.002)
+
+
+def test_a_loose_gap_does_not_spoil_the_proven_limit():
+    weights, x = np.random.default_rng(0).uniform(1, 9, (5, 40)), cp.Variable(40, boolean=True)
+    fits = jb.chance(weights @ x <= jb.Normal(np.full(5, 60.0)), eps=0.05)
+    problem = jb.Problem(cp.Maximize(weights.sum(axis=0) @ x), [fits])
+    reached = problem.solve("individual", mip_rel_gap=0.01).value
+    assert reached <= problem.solve("individual", mip_rel_gap=0.2).best_possible < 300
