@@ -22,6 +22,10 @@ _FIRST_DAMPING = 0.02
 # The least risky set-points are dear to find, and need less precision.
 _FAILURES = 4
 _ROUGH = 0.05
+# Where loads switch their model at a limit, the voltage jumps and the fits alternate for ever.
+# After so many fits, the more cautious of two is taken if they are this many deviations apart.
+_PATIENCE = 4
+_WIDEST_JUMP = 0.2
 # Limits this many deviations beyond Φ⁻¹(1 − ε) are too far to need a point of their own.
 _FAR = 5.0
 _DEEPEST = 2.0
@@ -153,7 +157,7 @@ def _iterate(
     optimise: Callable[[LinearModel], Plan],
     tolerance: float,
 ) -> Plan:
-    model, last_drift, failures = replace(model, damping=0.0), np.inf, 0
+    model, last_drift, failures, fits = replace(model, damping=0.0), np.inf, 0, 0
     for round_ in range(_ROUNDS):
         plan = optimise(model)
         if plan.x is model.anchor and not round_ and _needs_no_design_point(problem, plan):
@@ -163,7 +167,9 @@ def _iterate(
         fitted = refitted(problem, model, plan.x, new_slopes=new_slopes)
         if not new_slopes or fitted.anchor is model.anchor:
             old, new = model.margins(problem, plan.x), fitted.margins(problem, plan.x)
-            if _agree(problem, old, new, tolerance if plan.solved else max(tolerance, _ROUGH)):
+            fits += 1
+            up = tolerance if plan.solved else max(tolerance, _ROUGH)
+            if _agree(problem, old, new, up, _WIDEST_JUMP if fits > _PATIENCE else up):
                 return plan.doubted(NEAR_COLLAPSE) if fitted.diverged else plan
         failures += not plan.solved
         if failures >= _FAILURES and not plan.solved:
@@ -180,10 +186,14 @@ def _needs_no_design_point(problem: StepProblem, plan: Plan) -> bool:
     return problem.certain or bool(clearance > problem.setup.beta + _FAR)
 
 
-def _agree(problem: StepProblem, old: Margins, new: Margins, tolerance: float) -> bool:
-    """Whether the rows near their limits stayed put. Those that fail in both models may move."""
+def _agree(problem: StepProblem, old: Margins, new: Margins, up: float, down: float) -> bool:
+    """Whether the rows near their limits moved up and down by at most so many deviations.
+
+    Rows that fail in both models may move.
+    """
     failing = np.maximum(old.clearance, new.clearance) < -1
     nearest = np.where(failing, np.inf, np.minimum(old.clearance, new.clearance))
     matter = nearest < min(max(nearest.min(), 0) + 1, problem.setup.beta + _FAR)
-    moved = np.abs(new.excess_pu - old.excess_pu) > tolerance * new.std_pu + 1e-7
+    rise = new.excess_pu - old.excess_pu
+    moved = np.abs(rise) > np.where(rise > 0, up, down) * new.std_pu + 1e-7
     return not np.any(moved & matter)

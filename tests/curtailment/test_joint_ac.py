@@ -137,3 +137,9 @@ def test_a_linear_method_notices_collapse_away_from_its_design_point():
     assert exact > 0.5
     assert (result.status, result.guaranteed) == ("user_limit", False)
     assert "diverges" in result.warnings[0]
+
+
+def test_a_linear_method_settles_on_the_safe_side_of_a_jump():
+    result = solved(Jumping(1e-3), "joint")
+    assert (result.status, result.guaranteed) == ("optimal", True)
+    assert 0.007 < norm.sf((0.0498 / 0.1 / (1 - result.alpha[0]) - 1) / 0.1) <= 0.01
