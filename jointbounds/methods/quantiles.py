@@ -109,7 +109,9 @@ def solve_at_quantiles(
         blocks = [floor.cones() for floor in floors]
         point = program.solve([*cones, *(c for block in blocks for c in block)], linear=linear)
         if point.x is None:
-            if "unbounded" in point.status and not all(f.working.all() for f in floors):
+            # Rows left out can leave the program unbounded, or so nearly that the solver fails.
+            refuted = point.status in ("infeasible", "infeasible_inaccurate")
+            if not refuted and not all(f.working.all() for f in floors):
                 for floor in floors:
                     floor.working[:] = True
                 continue
@@ -144,7 +146,11 @@ def _priced(
     prices, start = [], extra
     for floor, block, at in zip(floors, blocks, margins, strict=True):
         duals = point.duals[start : start + len(block)]
-        of_rows = duals[0] if floor.rows.loading_slope is None else [z[0] for z in duals]
+        of_rows: ArrayLike = (
+            duals[0]
+            if floor.rows.loading_slope is None
+            else [z[0] if c.kind == "soc" else z.sum() for c, z in zip(block, duals, strict=True)]
+        )
         prices.append(float(at.std[floor.index()] @ np.asarray(of_rows)))
         start += len(block)
     return replace(point, duals=point.duals[:extra], prices=prices, binding=binding)

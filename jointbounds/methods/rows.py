@@ -16,6 +16,7 @@ from .conic.cone import Array, Cone, Indices, Matrix, dense
 _RESIDUE = 1e-7
 # In deviations. Where limits dwarf the noise, the residue alone would swallow real failures.
 _TIE = 1e-4
+_HALVES = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 def check_eps(eps: float) -> float:
@@ -189,7 +190,11 @@ class Rows:
             spread = spread if quantile[k] else spread[:0]
             A = np.concatenate([mean, -spread[:, :-1]])
             b = np.concatenate([[-offset[k]], spread[:, -1]])
-            cones.append(Cone("soc" if len(b) > 1 else "nonneg", A, b).on(self.columns))
+            if len(b) == 2:
+                # With one source of noise the cone is two half-spaces, which solvers take far
+                # better.
+                A, b = _HALVES @ A, _HALVES @ b
+            cones.append(Cone("soc" if len(b) > 2 else "nonneg", A, b).on(self.columns))
         return cones
 
     def _row_spread(self, i: int) -> Array:
@@ -198,8 +203,11 @@ class Rows:
             slopes = self.noise_slopes(np.array([i]))[0]
             spread = np.concatenate([slopes, self._fixed_noise[0][i, :, None]], axis=1)
             spread = spread[spread.any(axis=1)]
-            if len(spread) > spread.shape[1]:
-                spread = _triangle(spread)
+            used = spread.any(axis=0)
+            if len(spread) > used.sum():
+                fewer = _triangle(spread[:, used])
+                spread = np.zeros((len(fewer), spread.shape[1]))
+                spread[:, used] = fewer
             self._spreads[i] = spread
         return self._spreads[i]
 

@@ -295,3 +295,28 @@ def test_a_loose_gap_does_not_spoil_the_proven_limit():
     problem = jb.Problem(cp.Maximize(weights.sum(axis=0) @ x), [fits])
     reached = problem.solve("individual", mip_rel_gap=0.01).value
     assert reached <= problem.solve("individual", mip_rel_gap=0.2).best_possible < 300
+
+
+def test_dispatch_whose_variables_only_the_rows_bound():
+    hours, capacity = np.arange(12), np.linspace(80, 250, 6)
+    output, share = cp.Variable((12, 6)), cp.Variable((12, 6), nonneg=True)
+    online = cp.Variable((12, 6), bounds=[0, 1]) @ np.diag(capacity)
+    cov = 400 * 0.8 ** abs(hours - hours[:, None])
+    actual = output + cp.diag(jb.Normal(np.zeros(12), cov)) @ share
+    within = jb.chance([actual <= online, actual >= 0.2 * online], eps=0.05)
+    cost = cp.sum(output @ np.linspace(40, 15, 6) + online @ (200 / capacity))
+    balance = [cp.sum(output, axis=1) == 500 + 150 * np.sin(hours / 4), cp.sum(share, axis=1) == 1]
+    result = jb.Problem(cp.Minimize(cost), [within, *balance]).solve()
+    assert result.status == "optimal"
+    errors = np.random.default_rng(0).multivariate_normal(np.zeros(12), cov, 50_000)
+    drawn = output.value + errors[:, :, None] * share.value
+    failed = (drawn > online.value + 1e-4) | (drawn < 0.2 * online.value - 1e-4)
+    assert failed.any(axis=(1, 2)).mean() == approx(0.05, abs=0.004)
+
+
+def test_least_risk_with_one_source_of_noise_in_each_row():
+    x = cp.Variable(2)
+    rows = cp.multiply(jb.Normal(np.ones(2), std=0.5), x) <= 1
+    result = jb.Problem(jb.MinimizeRisk(rows), [cp.sum(x) == -1]).solve()
+    assert x.value == approx(-0.5, abs=0.01)
+    assert result.best_possible == approx(stats.norm.sf(6), rel=0.01)

@@ -71,7 +71,8 @@ def _lifted(rows: Rows, index: np.ndarray, quantile: float, weights: Array, s: i
     """The rows' cones, with `weights` times variable s added to each mean."""
     cones = rows.cones(index, np.full(len(index), quantile), rows.offset[index])
     shares = [weights[index]] if rows.loading_slope is None else weights[index, None]
-    for cone, share in zip(cones, shares, strict=True):
+    for cone, given in zip(cones, shares, strict=True):
+        share = given if cone.kind == "soc" else np.broadcast_to(given, cone.b.shape)
         cone.row = np.append(cone.row, np.arange(len(share)))
         cone.column = np.append(cone.column, np.full(len(share), s))
         cone.value = np.append(cone.value, share)
