@@ -28,9 +28,12 @@ _LARGEST_SHIFT = 0.5
 def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
     """Search from `start`, keeping the program's integer variables whole."""
     program, newton = model.program, leveller.newton
+    # The start's own whole numbers are often the best, and leave an answer if time runs out.
+    best = leveller.optimise(continuous(program, start.x), start).safe
     relaxed = leveller.optimise(continuous(program), start)
     if relaxed.reason != "converged":
-        return Outcome(relaxed.reason, None, relaxed.stop, relaxed.risks)
+        reason = "user_limit" if best and relaxed.reason == "blocked" else relaxed.reason
+        return Outcome(reason, best, relaxed.stop, relaxed.risks)
 
     cuts: list[Cone] = []
     linear = None
@@ -48,7 +51,8 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
     margins = leveller.targets(leveller.aims) - leveller.targets(leveller.eps)
     gap = relaxed.stop.prices @ (margins * leveller.held + 2 * newton.resolution)
     working = [first_rows(rows) for rows in model.constraints]
-    best = None if newton.is_free.any() else _rounded(model, leveller, relaxed.stop.x)
+    if not newton.is_free.any():
+        best = _rounded(model, leveller, relaxed.stop.x, best)
     size = abs(leveller.cost(program, relaxed.stop) - program.constant * leveller.held.all())
     master = _with_limits(program, leveller, gap / 4 / max(size, 1e-300))
     reason = "user_limit"
@@ -65,7 +69,9 @@ def optimise_whole(model: Model, leveller: Leveller, start: Iterate) -> Outcome:
             master, model.constraints, floors, working, cones=cuts, linear=linear
         )
         if guess.x is None:
-            reason = "converged" if guess.status == "infeasible" else guess.status
+            # The continuous optimum is finite, so an unbounded master only lacks cuts.
+            if "unbounded" not in guess.status:
+                reason = "converged" if guess.status == "infeasible" else guess.status
             break
         if guess.status != "user_limit" and best and guess.value >= best.cost - gap:
             reason = "converged"
@@ -110,8 +116,8 @@ def _with_limits(program: ConeProgram, leveller: Leveller, gap: float) -> ConePr
     return master
 
 
-def _rounded(model: Model, leveller: Leveller, relaxed: Array) -> Safe | None:
-    """A first safe decision, with each row about as far out as without whole numbers.
+def _rounded(model: Model, leveller: Leveller, relaxed: Array, best: Safe | None) -> Safe | None:
+    """Improve on `best`, with each row about as far out as without whole numbers.
 
     Limits on single rows keep the model's structure, so these programs are as easy as Boole's.
     Rounding adds room, which bisection takes back.
@@ -122,7 +128,7 @@ def _rounded(model: Model, leveller: Leveller, relaxed: Array) -> Safe | None:
         for rows in constraints
     ]
     master = _with_limits(program, leveller, 1e-3)
-    best, shift, step = None, 0.0, _LARGEST_SHIFT
+    shift, step = 0.0, _LARGEST_SHIFT
     for _ in range(_ROUNDINGS):
         floors = [
             np.maximum(t - shift, max(quantile_of(rows.eps), 0.0))
