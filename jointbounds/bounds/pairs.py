@@ -1,5 +1,6 @@
 """Probabilities of pairs of normal tails, and the spanning tree that Hunter's bound takes."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -50,15 +51,21 @@ def quadrants(limits: Array, rho: Array) -> Array:
 
 def _wedge(h: Array, m: Array) -> Array:
     """Return P(X > h and Y > X·m/h) for independent standard normals and h > 0."""
-    wedge = 0.5 * ndtr(-h) - owens_t(h, m / h)
     far = m > _CANCELLING
-    if far.any():
-        nodes, weights = _laguerre()
-        h, m = h[far], np.minimum(m[far], _FARTHEST)
-        along = m * m + nodes
-        integral = weights @ (1 / ((h * h + along) * np.sqrt(along)))
-        wedge[far] = h * integral * np.exp(-0.5 * (h * h + m * m))
+    if not far.any():
+        return _near_wedge(h, m)
+    wedge = np.empty_like(h)
+    wedge[~far] = _near_wedge(h[~far], m[~far])
+    nodes, weights = _laguerre()
+    h, m = h[far], np.minimum(m[far], _FARTHEST)
+    along = m * m + nodes
+    integral = weights @ (1 / ((h * h + along) * np.sqrt(along)))
+    wedge[far] = h * integral * np.exp(-0.5 * (h * h + m * m))
     return wedge
+
+
+def _near_wedge(h: Array, m: Array) -> Array:
+    return 0.5 * ndtr(-h) - owens_t(h, m / h)
 
 
 @cache
@@ -76,14 +83,19 @@ def heaviest_tree(weights: Array) -> tuple[Indices, Indices]:
     n = len(weights)
     if n < 2:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
-    remaining = np.array(weights, dtype=float)
-    best = np.full(n, -np.inf)
-    order = np.zeros(n, np.intp)
-    node = 0
-    for step in range(1, n):
-        remaining[:, node] = best[node] = -np.inf
-        np.maximum(best, remaining[node], out=best)
-        order[step] = node = int(best.argmax())
+    order = np.array([0, *(node for node, _ in grow_tree(weights))])
     # Each node hangs on its heaviest link to a node that joined before it.
     links = np.where(np.tri(n, k=-1, dtype=bool), weights[order][:, order], -np.inf)
     return order[links[1:].argmax(axis=1)], order[1:]
+
+
+def grow_tree(weights: Array) -> Iterator[tuple[int, float]]:
+    """Yield each node as it joins the heaviest tree from node 0, with the weight of its link."""
+    remaining = np.array(weights, dtype=float)
+    best = np.full(len(weights), -np.inf)
+    node = 0
+    for _ in range(1, len(weights)):
+        remaining[:, node] = best[node] = -np.inf
+        np.maximum(best, remaining[node], out=best)
+        node = int(best.argmax())
+        yield node, best.item(node)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jointbounds.bounds.events import Array, Interval, checked_pairs
-from jointbounds.bounds.pairs import heaviest_tree
+from jointbounds.bounds.pairs import grow_tree
 
 
 def hunter_worsley(p: ArrayLike, pairs: ArrayLike) -> float:
@@ -14,7 +14,7 @@ def hunter_worsley(p: ArrayLike, pairs: ArrayLike) -> float:
 
     Due to Hunter and to Worsley. No other upper bound here that uses pairs is lower.
     """
-    return Overlaps(*checked_pairs(p, pairs)).hunter_worsley()
+    return _overlaps(p, pairs).hunter_worsley()
 
 
 def ditlevsen(p: ArrayLike, pairs: ArrayLike) -> Interval:
@@ -23,7 +23,7 @@ def ditlevsen(p: ArrayLike, pairs: ArrayLike) -> Interval:
     Event i adds at least max(0, p[i] - sum(pairs[i, :i])) to those before it, and at most
     p[i] - max(pairs[i, :i]).
     """
-    return Overlaps(*checked_pairs(p, pairs)).ditlevsen()
+    return _overlaps(p, pairs).ditlevsen()
 
 
 def kounias(p: ArrayLike, pairs: ArrayLike) -> Interval:
@@ -32,7 +32,7 @@ def kounias(p: ArrayLike, pairs: ArrayLike) -> Interval:
     The upper one is sum(p) less the largest row sum of `pairs`. The lower one is Bonferroni's on
     a subset of the events; the subsets tried are the k likeliest, for each k.
     """
-    return Overlaps(*checked_pairs(p, pairs)).kounias()
+    return _overlaps(p, pairs).kounias()
 
 
 def bonferroni(p: ArrayLike, pairs: ArrayLike) -> Interval:
@@ -40,7 +40,7 @@ def bonferroni(p: ArrayLike, pairs: ArrayLike) -> Interval:
 
     S1 is sum(p), and S2 the sum over all pairs i < j.
     """
-    return Overlaps(*checked_pairs(p, pairs)).bonferroni()
+    return _overlaps(p, pairs).bonferroni()
 
 
 def dawson_sankoff(p: ArrayLike, pairs: ArrayLike) -> float:
@@ -48,36 +48,37 @@ def dawson_sankoff(p: ArrayLike, pairs: ArrayLike) -> float:
 
     Due to Dawson and Sankoff. S1 is sum(p), and S2 the sum over all pairs i < j.
     """
-    return Overlaps(*checked_pairs(p, pairs)).dawson_sankoff()
+    return _overlaps(p, pairs).dawson_sankoff()
 
 
 def de_caen(p: ArrayLike, pairs: ArrayLike) -> float:
     """Bound the union from below with de Caen's sum of p[i]² / (p[i] + Σ_{j≠i} pairs[i, j])."""
-    return Overlaps(*checked_pairs(p, pairs)).de_caen()
+    return _overlaps(p, pairs).de_caen()
 
 
 class Overlaps:
-    """The sums that the bounds share. `pairs` is trusted, and has a zero diagonal."""
+    """The sums that the bounds share. `p` is positive and falls; `pairs` has a zero diagonal."""
 
     def __init__(self, p: Array, pairs: Array) -> None:
-        order = np.argsort(-p, kind="stable")[: np.count_nonzero(p)]
-        self.p = p[order]
-        self.pairs = pairs[order][:, order]
-        self.earlier = np.tril(self.pairs)
+        self.p = p
+        self.pairs = pairs
+        rank = np.arange(len(p))
+        self.earlier = pairs * (rank[:, None] > rank)
+        self.added = p - self.earlier.sum(axis=1)
         self.row_sums = self.pairs.sum(axis=1)
         self.s1 = float(self.p.sum())
         self.s2 = float(self.row_sums.sum()) / 2
 
     def hunter_worsley(self) -> float:
-        return _clip(self.s1 - self.pairs[heaviest_tree(self.pairs)].sum())
+        return _clip(self.s1 - math.fsum(link for _, link in grow_tree(self.pairs)))
 
     def ditlevsen(self) -> Interval:
-        low = np.maximum(self.p - self.earlier.sum(axis=1), 0).sum()
+        low = np.maximum(self.added, 0).sum()
         high = self.s1 - self.earlier.max(axis=1, initial=0).sum()
         return Interval(_clip(low), _clip(high))
 
     def kounias(self) -> Interval:
-        low = np.cumsum(self.p - self.earlier.sum(axis=1)).max(initial=0)
+        low = self.added.cumsum().max(initial=0)
         return Interval(_clip(low), _clip(self.s1 - self.row_sums.max(initial=0)))
 
     def bonferroni(self) -> Interval:
@@ -93,6 +94,12 @@ class Overlaps:
     def de_caen(self) -> float:
         # Squaring p first would underflow in the far tail.
         return _clip(self.p @ (self.p / (self.p + self.row_sums)))
+
+
+def _overlaps(p: ArrayLike, pairs: ArrayLike) -> Overlaps:
+    p, pairs = checked_pairs(p, pairs)
+    order = np.argsort(-p, kind="stable")[: np.count_nonzero(p)]
+    return Overlaps(p[order], pairs[order][:, order])
 
 
 def _clip(probability: float) -> float:

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtr
 
-from jointbounds.bounds.events import Array, Indices, Interval
+from jointbounds.bounds.events import Array, Indices
 from jointbounds.bounds.pairs import quadrants
 from jointbounds.bounds.second_order import Overlaps
 from jointbounds.gaussian.slabs import Slabs
 
-PAIR_ROWS = 300
+_PAIR_ROWS = 300
+# Beside the largest risk, one this small is lost in the allowance for rounding.
+_UNPAIRED = 1e-12
 # Below this risk, pair probabilities that matter lose digits to underflow.
-SMALLEST_FOR_PAIRS = 1e-290
+_SMALLEST_FOR_PAIRS = 1e-290
 _CORRELATION_ERROR = 2e-15
 
 
@@ -25,8 +28,8 @@ class Bounds:
     Attributes:
         lower: Each lower bound that applies, by name.
         upper: Each upper bound that applies, by name.
-        pair_rows: How many rows entered the bounds that use pairs. The others add their own
-            risks to each upper bound.
+        pair_rows: How many rows entered the bounds that use pairs. Each of the others adds to
+            each upper bound its chance to fail while the riskiest row holds.
     """
 
     lower: Mapping[str, float]
@@ -66,24 +69,44 @@ class Bounds:
 
 def all_bounds(slabs: Slabs) -> Bounds:
     """Compute every bound that applies."""
-    p = np.exp(slabs.log_risks)
-    largest, total = float(p.max(initial=0)), min(1.0, float(p.sum()))
-    rounding = 1e-13 * (1 - math.log(largest)) if 0 < largest < 1 else 0.0
+    log_largest = float(slabs.log_risks.max(initial=-np.inf))
+    largest = total = math.exp(log_largest)
+    if log_largest > -math.inf:
+        total = math.exp(log_largest + math.log(np.exp(slabs.log_risks - log_largest).sum()))
+    rounding = 1e-13 * (1 - log_largest) if 0 < largest < 1 else 0.0
     lower = {"frechet": largest * (1 - rounding)}
     upper = {"boole": min(1.0, total * (1 + rounding))}
-    if not SMALLEST_FOR_PAIRS < largest < 1:
+    if not _SMALLEST_FOR_PAIRS < largest < 1:
         return Bounds(lower, upper, 0)
-    distinct = slabs.limited().merged()
+    distinct = slabs.distinct
     order = np.argsort(-distinct.log_risks, kind="stable")
-    rest = float(np.exp(distinct.log_risks[order[PAIR_ROWS:]]).sum())
-    paired = pair_bounds(distinct.take(order[:PAIR_ROWS]))
+    risks = np.exp(distinct.log_risks[order])
+    count = min(_PAIR_ROWS, np.count_nonzero(risks > _UNPAIRED * largest))
+    paired = _pair_bounds(distinct.take(order[:count]))
+    rest = float(risks[count:].sum()) * (1 + rounding)
+    if rest > _UNPAIRED * len(order) * largest:
+        rest = min(rest, _added_to(distinct, order[0], order[count:]))
     lower.update(paired.lower)
     upper.update({name: min(1.0, bound + rest) for name, bound in paired.upper.items()})
     return Bounds(lower, upper, paired.pair_rows)
 
 
-def pair_bounds(slabs: Slabs) -> Bounds:
-    """Compute the bounds that look at every pair of rows."""
+def one_row_decides(slabs: Slabs) -> bool:
+    """Tell cheaply whether the other rows, all with upper limits, add nothing to the riskiest."""
+    if slabs.lower.max() > -np.inf:
+        return False
+    top = slabs.upper.argmin()
+    rho = np.maximum(slabs.normals @ slabs.normals[top], 0)
+    # Where a row fails, the riskiest is likeliest to hold right at that row's limit.
+    spread = np.sqrt(np.maximum(1 - rho * rho, 0) + 2 * _CORRELATION_ERROR)
+    holds = ndtr((slabs.upper[top] - rho * np.minimum(slabs.upper, 1e100)) / spread)
+    holds[rho == 0] = 1
+    holds[top] = 0
+    return bool(np.exp(slabs.log_risks - slabs.log_risks[top]) @ holds < _UNPAIRED / 100)
+
+
+def _pair_bounds(slabs: Slabs) -> Bounds:
+    """Compute the bounds that look at every pair of rows, which come by falling risk."""
     n = len(slabs)
     p = np.exp(slabs.log_risks)
     i, j = _pair_indices(n)
@@ -117,31 +140,23 @@ def pair_bounds(slabs: Slabs) -> Bounds:
     )
 
 
-def star_bounds(slabs: Slabs) -> Interval:
-    """Bracket the risk by what each row adds to the riskiest, in time linear in the rows."""
-    p = np.exp(slabs.log_risks)
-    rows = np.argsort(-p, kind="stable")
-    top, others = rows[0], rows[1:]
-    rho = (slabs.normals @ slabs.normals[top])[others]
-    added = np.maximum(p[others] - _both_fail(slabs, np.full_like(others, top), others, rho), 0)
-    slack = _slack(slabs, rho)
-    low, high = p[top] + added.max(initial=0), p[top] + added.sum()
-    return Interval(float(low) * (1 - slack), min(1.0, float(high) * (1 + slack)))
+def _added_to(slabs: Slabs, row: int, others: Indices) -> float:
+    """Bound from above the chance that `row` holds and one of the others fails."""
+    p = np.exp(slabs.log_risks[others])
+    rho = (slabs.normals @ slabs.normals[row])[others]
+    added = np.maximum(p - _both_fail(slabs, np.full_like(others, row), others, rho), 0)
+    return float(added.sum() + p.mean() * _slack(slabs, rho))
 
 
 def _both_fail(slabs: Slabs, i: Indices, j: Indices, rho: Array) -> Array:
     """Return the chance that rows i and j both fail, summed over their sides."""
-    sides = [
-        (sign, limits)
-        for sign, limits in ((1, slabs.upper), (-1, -slabs.lower))
-        if limits.min() < np.inf
-    ]
+    if slabs.lower.max() == -np.inf:
+        return quadrants(slabs.upper.take([i, j]), rho)
+    sides = (1, slabs.upper), (-1, -slabs.lower)
     both = np.zeros(rho.size)
     for sign, limits in sides:
         for other_sign, other_limits in sides:
             corners = np.array([limits[i], other_limits[j]])
-            if len(sides) == 1:
-                return quadrants(corners, rho)
             finite = corners.max(axis=0) < np.inf
             both[finite] += quadrants(corners[:, finite], sign * other_sign * rho[finite])
     if slabs.log_risks.max() == 0:

@@ -121,8 +121,10 @@ class _Scores:
         weights = 1 / (mixture.weights @ fails)
         shares = fails * (weights / fails.sum(axis=0))
 
-        crossings = (mixture.normals[:, :1] * z[0] - excess) / self._slopes
-        boundary = self._on_lines(crossings) * weights * self._steep
+        boundary = np.zeros_like(shares)
+        if self._steep.any():
+            crossings = (mixture.normals[:, :1] * z[0] - excess) / self._slopes
+            boundary = self._on_lines(crossings) * weights * self._steep
         if not self._steep.all():
             # Step back to the picked face's limit, and see whether the others hold there.
             back = mixture.normals[picked].T * (values - mixture.limits[picked])

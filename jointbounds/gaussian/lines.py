@@ -79,7 +79,7 @@ class RiskOnLines:
         largest = np.zeros((2, points.count), z.dtype)
         values = np.zeros((3 + len(self._caps), points.count))
         values[1] = mixture.free * math.exp(self.log_scale)
-        density = values[1].copy()
+        density, zero = values[1].copy(), z.dtype.type(0)
         for side, tile in self._tiles:
             tails = self._tails(tile, z)
             np.maximum(largest[side], tails.max(axis=0), out=largest[side])
@@ -87,7 +87,7 @@ class RiskOnLines:
             weights = self._control_weights[tile]
             values[2] += weights @ tails
             for row, cap in enumerate(self._caps, 3):
-                values[row] += weights @ np.minimum(tails, cap, out=tails)
+                values[row] += weights @ tails.clip(zero, cap, out=tails)
         values[0] = np.minimum(largest[0] + largest[1], 1)
         values /= density
         return values

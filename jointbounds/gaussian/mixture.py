@@ -19,7 +19,7 @@ _LEADING_AXES = 24
 _AXIS_ROWS = 8192
 _BLOCK_ROWS = 256
 # The best weight is the mean of 1/count, which is above 1/mean. This power was best in trials.
-_DAMPING = 0.6
+_DAMPING = 0.5
 # This share of the picks follows the roots of the risks, and favours faces that lines do not serve.
 _RESERVE = 0.2
 _ON_AXIS = 0.01

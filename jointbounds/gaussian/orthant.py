@@ -35,7 +35,7 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
     """Estimate the chance that every row holds."""
     if (slabs.lower >= slabs.upper).any():
         return _ZERO
-    slabs = slabs.limited().merged()
+    slabs = slabs.distinct
     log_p = log_mass(slabs.lower, slabs.upper)
     if log_p.min(initial=0) == -np.inf:
         return _ZERO

@@ -1,5 +1,6 @@
 """The standard form: limits on unit directions of a standard normal vector."""
 
+from copy import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -41,6 +42,13 @@ class Slabs:
         """The logarithm of each row's chance to fail, on either side."""
         either = np.logaddexp(log_ndtr(self.lower), log_ndtr(-self.upper))
         return np.where(self.lower < self.upper, np.minimum(either, 0.0), 0.0)
+
+    @cached_property
+    def distinct(self) -> "Slabs":
+        """The rows that can fail, with parallel ones joined."""
+        distinct = self.limited().merged()
+        # A copy that shares the arrays, since a cycle would keep them from being freed.
+        return copy(self) if distinct is self else distinct
 
     def take(self, rows: Indices) -> "Slabs":
         """Return some of the rows."""

@@ -23,7 +23,7 @@ from jointbounds.gaussian.plain import all_fail, count_draws, none_fail, some_fa
 from jointbounds.gaussian.results import ConvergenceWarning, Estimate, LogRange
 from jointbounds.gaussian.sampling import REPLICATES, Goal
 from jointbounds.gaussian.sobol import Seed
-from jointbounds.gaussian.union import estimate_risk, first_order
+from jointbounds.gaussian.union import estimate_risk, proven_risk
 
 Method = Literal["auto", "monte-carlo"]
 
@@ -97,7 +97,7 @@ class GaussianSystem:
         samples: int | None = None,
         method: Method = "auto",
     ) -> Estimate:
-        """Estimate the chance that some row fails.
+        """Estimate the chance that some row fails. The value always lies within `bounds()`.
 
         Args:
             rtol: Stop when half the interval's width is at most this fraction of the value.
@@ -115,7 +115,7 @@ class GaussianSystem:
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
             found = count_draws(self._slabs, some_fail, goal)
-            return _finish(found.within(first_order(self._slabs)), goal)
+            return _finish(found.within(proven_risk(self._slabs)), goal)
         return _finish(estimate_risk(self._slabs, goal), goal, "risk")
 
     def probability(
@@ -135,7 +135,7 @@ class GaussianSystem:
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
             found = count_draws(self._slabs, none_fail, goal)
-            return _finish(found.within(first_order(self._slabs).complement()), goal)
+            return _finish(found.within(proven_risk(self._slabs).complement()), goal)
         return _finish(estimate_probability(self._slabs, goal), goal, "probability")
 
     def intersection(

@@ -33,7 +33,21 @@ def test_bounds_and_estimates_bracket_the_exact_risk(case):
     assert min(found.upper.values()) == found.high >= case.exact_risk - case.error
     assert risk.low - case.error <= case.exact_risk <= risk.high + case.error
     assert risk.low <= risk.value <= risk.high
-    assert overlap(risk, found)
+    assert found.low <= risk.value <= found.high
+
+
+@pytest.mark.parametrize("rows", [3, 8, 30, 60, 330])
+def test_the_value_lies_within_the_bounds_however_tight_they_are(rows):
+    for seed in range(40 if rows < 300 else 12):
+        rng = np.random.default_rng([rows, seed])
+        dim, spread = rng.choice([2, 5, 40]), rng.choice([3, 0.1, 1e-3, 1e-7, 0])
+        A = rng.standard_normal(dim) + spread * rng.standard_normal((rows, dim))
+        limits = rng.choice([0.5, 3, 6, 36.4, 38.3]) + rng.choice([0, 0.01, 3]) * rng.random(rows)
+        limits *= np.linalg.norm(A, axis=1)
+        system = GaussianSystem(A, lower=-limits if seed % 4 == 0 else None, upper=limits)
+        found = system.bounds()
+        for options in ({"rtol": 0.05}, {"atol": 1e-6}, {"method": "monte-carlo", "samples": 100}):
+            assert found.low <= system.risk(**options).value <= found.high
 
 
 @settings(max_examples=100)
@@ -74,9 +88,8 @@ def test_improved_boole_holds_with_the_exact_intersection(n, rho, limit):
 @settings(max_examples=20)
 @given(st.one_of(one_factor_systems(max_rows=3, max_limit=2), singular_systems(max_rows=2)))
 def test_the_exact_risks_agree_with_scipy(case):
-    holds = multivariate_normal.cdf(
-        case.upper, cov=case.cov, lower_limit=case.lower, allow_singular=True, rng=0
-    )
+    normal = multivariate_normal(cov=case.cov, allow_singular=True, seed=0)
+    holds = normal.cdf(case.upper, lower_limit=case.lower)
     assert case.exact_risk == pytest.approx(1 - holds, abs=1e-4)
 
 

@@ -120,6 +120,18 @@ def test_exact_cases_and_tight_bounds_need_no_samples():
     assert independent.samples == parallel.samples == weak.system.risk().samples == 0
 
 
+@pytest.mark.parametrize("limit", [2.0, 2.3, 2.6, 3.0, 4.0])
+def test_a_row_that_hides_the_others_gives_the_risk(limit):
+    case = one_factor_case(np.full(4, 0.998), np.full(4, -np.inf), np.array([2, *[limit] * 3]))
+    assert covers(case.system.risk(rtol=0.003), case.exact_risk)
+
+
+def test_rows_past_the_paired_ones_add_only_what_the_riskiest_misses():
+    case = one_factor_case(np.full(400, 0.998), np.full(400, -np.inf), np.r_[2, np.full(399, 2.5)])
+    bounds = case.system.bounds()
+    assert bounds.low <= case.exact_risk <= bounds.high < 1.0001 * bounds.low
+
+
 def test_an_estimate_formats_as_its_value():
     risk = GaussianSystem([[1]], upper=2).risk()
     assert f"{risk:.1%}, {risk}" == "2.3%, 0.02275 [0.02275, 0.02275] (proven)"
