@@ -19,6 +19,7 @@ _ROUNDS = 25
 _SLOPE_DRIFT = 0.02
 _SLOPE_ROUNDS = 12
 _FIRST_DAMPING = 0.02
+_MOST_DAMPING = 3.0
 # The least risky set-points are dear to find, and need less precision.
 _FAILURES = 4
 _ROUGH = 0.05
@@ -116,6 +117,13 @@ def damped(model: LinearModel) -> LinearModel:
     return replace(model, damping=max(5 * model.damping, _FIRST_DAMPING))
 
 
+def marked_if_frozen(plan: Plan) -> Plan:
+    """Set-points that only heavy damping holds still are safe, but need not be the cheapest."""
+    if plan.status == "optimal" and plan.model.damping > _MOST_DAMPING:
+        return replace(plan, status="user_limit").warned(UNSETTLED)
+    return plan
+
+
 def settle(
     problem: StepProblem,
     model: LinearModel,
@@ -173,7 +181,9 @@ def _iterate(
                 return plan.doubted(NEAR_COLLAPSE) if fitted.diverged else plan
         failures += not plan.solved
         if failures >= _FAILURES and not plan.solved:
-            return replace(plan, model=fitted, risk=LazyRisk(problem, fitted, plan.x))
+            plan = replace(plan, model=fitted, risk=LazyRisk(problem, fitted, plan.x))
+            # If some tangents had a solution, safe set-points may well exist.
+            return plan.warned(UNSETTLED) if failures <= round_ else plan
         model = damped(fitted) if new_slopes and moved > 0.7 * last_drift else fitted
         last_drift = moved
     return plan.doubted(UNSETTLED)

@@ -107,13 +107,14 @@ class LinearStep:
             plan = self._without_stuck_rows(method, eps) or self.least_risky()
             return plan if "infeasible" in solution.status else plan.warned(SOLVER_FAILED)
         x = problem.tidy(solution.x)
+        tells = solution.message and (method in _BY_SAMPLES or solution.status != "optimal")
         plan = Plan(
             x,
             self.model,
             "optimal" if solution.status == "optimal" else "user_limit",
             LazyRisk(problem, self.model, x, held=solution.guaranteed),
             guaranteed=solution.guaranteed,
-            warnings=(solution.message,) if solution.message and method in _BY_SAMPLES else (),
+            warnings=(solution.message,) if tells else (),
         )
         if method == "joint" and setup.rows <= _ROWS_AT_ONCE:
             found = solution.risks[0]

@@ -82,12 +82,14 @@ class StepRun:
             return design_point.refitted(problem, plan.model, plan.x)
 
         def optimise(model: LinearModel) -> Plan:
-            if method == "joint-ac":
-                return joint_ac.solve(problem, model)
             if at_no_load:
                 return solve_once(model)
-            plan = design_point.settle(problem, model, solve_once)
-            return design_point.doubted_near_collapse(problem, plan)
+            if method == "joint-ac":
+                plan = joint_ac.solve(problem, model)
+            else:
+                plan = design_point.settle(problem, model, solve_once)
+                plan = design_point.doubted_near_collapse(problem, plan)
+            return design_point.marked_if_frozen(plan)
 
         if not self._settles:
             return replace(optimise(model), positions=self._positions)
