@@ -1,6 +1,5 @@
 """Power-flow engines behind one small protocol."""
 
-from powerflow_adapters.backends.differences import sensitivities_of  # noqa: F401
 from powerflow_adapters.backends.loading import load_feeder
 from powerflow_adapters.backends.protocol import (
     Backend,
