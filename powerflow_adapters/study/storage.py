@@ -1,23 +1,19 @@
 """Results as files, in format 1. Later releases may add keys and columns, but drop none."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.study.cells import cells, lines, unguarded
 from powerflow_adapters.study.outcomes import STEP_COLUMNS, Outcomes, Timeline
 from powerflow_adapters.study.results import Results
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 FORMAT_VERSION = 1
 GENERATOR = "jointbounds"
@@ -182,9 +178,9 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
     )
     timeline = Timeline(
         tuple(keys["time"]),
-        hours=times["hours"].to_numpy(),
+        hours=times["hours"],
         forecast_kw=setpoints["forecast_kw"][:, 0].copy(),
-        load_scale=times["load"].to_numpy(),
+        load_scale=times["load"],
     )
     outcomes = Outcomes(steps, setpoints["alpha"], setpoints["kvar"], positions["position"])
     return Results(
@@ -204,29 +200,32 @@ def _grid(path: Path, keys: dict[str, list[str]], kinds: Mapping[str, type]) -> 
     """The columns of a table that has a row for each combination of keys, with an axis for each."""
     table = _table(path, dict.fromkeys(keys, str) | dict(kinds))
     shape = tuple(len(values) for values in keys.values())
-    if len(table) != math.prod(shape):
-        raise ValueError(f"{path.name} has {len(table):,} rows, not {math.prod(shape):,}")
+    if (rows := len(table["time"])) != math.prod(shape):
+        raise ValueError(f"{path.name} has {rows:,} rows, not {math.prod(shape):,}")
     for axis, (name, expected) in enumerate(keys.items()):
         # A table that was sorted in a spreadsheet must not lend one site's numbers to another.
-        codes = table[name].cat.codes.to_numpy().reshape(shape)
-        wanted = table[name].cat.categories.get_indexer(expected)
-        if np.any(np.moveaxis(codes, axis, -1) != wanted):
+        if np.any(np.moveaxis(table[name].reshape(shape), axis, -1) != np.array(expected, object)):
             raise ValueError(f"the {name} column of {path.name} is not as it was written")
-    return {name: table[name].to_numpy().reshape(shape) for name in kinds}
+    return {name: table[name].reshape(shape) for name in kinds}
 
 
-def _table(path: Path, kinds: Mapping[str, type]) -> pd.DataFrame:
+def _table(path: Path, kinds: Mapping[str, type]) -> dict[str, NDArray[Any]]:
+    """A file's columns, as floats or as the texts that were written, even "007" or "NA"."""
     import pandas as pd
 
+    # From 3.1 on, pandas reads floats exactly by itself, and warns of this option.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
     table = pd.read_csv(
         path,
         usecols=list(kinds),
-        dtype={name: "category" if kind is str else float for name, kind in kinds.items()},
+        dtype={name: object if kind is str else float for name, kind in kinds.items()},
         keep_default_na=False,
         na_values={name: [""] for name, kind in kinds.items() if kind is not str},
-        float_precision="round_trip",
+        float_precision="round_trip" if is_old else None,
     )
+    columns = {name: table[name].to_numpy() for name in kinds}
     for name, kind in kinds.items():
         if kind is str:
-            table[name] = table[name].cat.rename_categories(unguarded)
-    return table
+            codes, texts = pd.factorize(columns[name], use_na_sentinel=False)
+            columns[name] = np.array([unguarded(str(text)) for text in texts], object)[codes]
+    return columns

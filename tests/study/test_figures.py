@@ -52,6 +52,7 @@ def test_improved_boole_gains_on_alike_nodes():
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee123", "european_lv"])
 def test_study_files_of_opendss_feeders_run_joint_ac(shared, name):
+    pytest.importorskip("opendssdirect")
     file = shared / "cases" / "studies" / f"{name}.toml"
     results = pfa.Study.from_file(file, profiles="noon.csv").run(samples=0)
     [step] = results.steps.itertuples()

@@ -10,7 +10,6 @@ import sys
 import time
 from contextlib import closing, suppress
 
-import psutil
 import pytest
 
 import powerflow_adapters as pfa
@@ -99,6 +98,7 @@ def test_ctrl_c_stops_all_processes_with_a_message(start, tmp_path):
 
 
 def test_ctrl_c_while_workers_start_prints_no_traceback(start):
+    psutil = pytest.importorskip("psutil")
     process = start(jobs=2)
     # The first child only tracks resources.
     while process.poll() is None and len(psutil.Process(process.pid).children()) < 2:
@@ -121,6 +121,7 @@ def test_workers_refuse_a_feeder_that_changed_meanwhile(tmp_path):
 
 
 def test_a_lost_worker_process_gets_a_message(start, tmp_path):
+    psutil = pytest.importorskip("psutil")
     process = start(jobs=2)
     wait_for_progress(process, tmp_path)
     children = psutil.Process(process.pid).children()

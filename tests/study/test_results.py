@@ -84,3 +84,10 @@ def test_the_reference_names_every_column_and_key(tmp_path):
         names.update(table.read_text().split("\n")[0].split(","))
     page = Path(__file__).parents[2] / "docs" / "reference" / "outputs.md"
     assert names - set(re.findall(r"`(\w+)`", page.read_text(encoding="utf-8"))) == set()
+
+
+def test_names_that_all_look_like_numbers_load_back_as_text(tmp_path):
+    names = ["007", "7", "1e3"]
+    sites = [site | {"name": name} for site, name in zip(SITES, names, strict=True)]
+    small_study(pv=sites).run(out=tmp_path, report=False)
+    assert pfa.Results.load(tmp_path).setpoints["pv"].unique().tolist() == names
