@@ -28,7 +28,8 @@ def read_covariance(
     names = [site.name for site in sites]
     table = read_table(source, options or TableOptions(), names, "covariance", bare_numbers=True)
     rows, columns = _positions(table, names)
-    cov = np.column_stack([read_numbers(table, column, rows).values for column in columns])
+    read = [read_numbers(table, column, rows) for column in columns]
+    cov = np.column_stack([one.values / (100 if one.unit == "percent" else 1) for one in read])
     cov = np.where(np.isnan(cov), cov.T, cov)
 
     def fault(wrong: NDArray[np.bool_], problem: str) -> InputError:

@@ -130,7 +130,7 @@ class _Reader:
 
     @property
     def step_hours(self) -> float | None:
-        return None if self.timeline is None else self.timeline.step_s / 3600
+        return None if self.timeline is None else self.timeline.reading_hours(may_lack_rows=True)
 
     def has_forecasts(self) -> bool:
         found = [*self._own(_FORECAST_NAMES), self._shared(_FORECAST_NAMES, "forecast_column")]

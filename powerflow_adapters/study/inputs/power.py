@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .headings import key, remark
+from .headings import key, remark, unit_named
 from .numbers import Numbers, read_numbers
 from .options import Rated, SeriesOptions
 from .tables import Table
@@ -19,15 +19,24 @@ NIGHT_DRAW = 0.05
 _MAX_OUTPUT = 1.5
 
 _OTHER_UNIT = re.compile(r"(?:[kmg]?(?:wh?|va)(?:p|ac|dc|el?|r)?|a|amps?)\b", re.IGNORECASE)
+# As in "MW solar" or "pv_kw_ac". After a number it is a rating, as in "Barn 30 kW east".
+_UNIT_AMONG_WORDS = re.compile(r"(?<![a-z\d])(?<!\d )[km]wh?(?![a-z])", re.IGNORECASE)
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
 @dataclass(frozen=True)
 class Source:
-    """A column of PV, and the rating of the system that it describes, if that is known."""
+    """A column of PV.
+
+    Attributes:
+        column: Its place in the table.
+        rating_kw: Of the system that it describes, if that is known.
+        is_name: Whether its heading is just a site's name, such as "Roof W" or "Barn (30 kW)".
+    """
 
     column: int
     rating_kw: float | None
+    is_name: bool = False
 
 
 def pv_headings(sites: Sequence[Rated], options: SeriesOptions) -> list[str]:
@@ -85,8 +94,15 @@ def sources_of(
 ) -> list[Source]:
     """Pair each site's column with the rating that it refers to."""
     rating_kw = options.pv_rating_kw or (sites[0].kw if len(sites) == 1 else None)
+    if options.pv_rating_kw is not None and None not in own:
+        raise InputError(
+            f"{table.name}: pv_rating_kw is the rating behind a shared column, but every site "
+            "has its own, which goes by the site's kw. Remove it, or give pv_column."
+        )
     sources = [
-        Source(shared or 0, rating_kw) if column is None else Source(column, site.kw)
+        Source(shared or 0, rating_kw)
+        if column is None
+        else Source(column, site.kw, key(table.header[column]) == key(site.name))
         for site, column in zip(sites, own, strict=True)
     ]
     if shared is not None and 0 < own.count(None) < len(own):
@@ -111,14 +127,23 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
             f'{table.name}: column "{heading}" is in {remark(heading)}, which is not a known '
             f"unit. Convert it, or say with {option} how to read it."
         )
+    if not (named or numbers.unit) and (word := _UNIT_AMONG_WORDS.search(heading)):
+        raise InputError(
+            f'{table.name}: the heading "{heading}" mentions {word[0]}. Say with {option} whether '
+            'that is the unit of its column, or give "fraction".'
+        )
     return named or numbers.unit or "fraction"
 
 
-def kw_per_unit(unit: str, step_hours: float | None) -> float | None:
+def kw_per_unit(table: Table, column: int, unit: str, step_hours: float | None) -> float | None:
     """The power that 1 in this unit stands for; None for a fraction or a percentage."""
     if unit.endswith("Wh"):
         if step_hours is None:
-            raise InputError(f"Energy in {unit} needs a column of times, which gives the step.")
+            raise InputError(
+                f'{table.name}: column "{table.header[column]}" is in {unit}, which needs a column '
+                'of times in even steps. Convert it to power, or give gaps = "skip" if rows are '
+                "merely missing."
+            )
         return _KILO[unit[:-1]] / step_hours
     return _KILO.get(unit)
 
@@ -132,9 +157,16 @@ def read_fraction(
 ) -> tuple[NDArray[np.float64], str]:
     """A column as a fraction of its rating, and the unit that it was in."""
     numbers = read_numbers(table, source.column, rows)
-    unit = unit_of(table, source.column, numbers, options.pv_unit, "pv_unit")
-    kw = kw_per_unit(unit, step_hours)
     heading = table.header[source.column]
+    if source.is_name and unit_named(remark(heading)):
+        if options.pv_unit is None:
+            raise InputError(
+                f'{table.name}: "{heading}" is the name of a site, so "{remark(heading)}" may or '
+                'may not be the unit of its column. Give pv_unit, such as "fraction" or "kW".'
+            )
+        numbers = replace(numbers, unit=None)
+    unit = unit_of(table, source.column, numbers, options.pv_unit, "pv_unit")
+    kw = kw_per_unit(table, source.column, unit, step_hours)
     if kw is None:
         if options.pv_rating_kw is not None and not (options.pv_unit or numbers.unit):
             raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +22,8 @@ from .timeline import (
     time_labels,
 )
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _LOAD_NAMES = ("load", "demand", "consumption", "load scale", "load factor", "loadmult", "last")
+_USUAL_LOAD_FACTOR = 2
 _MAX_LOAD_FACTOR = 10
 
 
@@ -56,23 +54,13 @@ class Profiles:
     def __len__(self) -> int:
         return len(self.times)
 
-    def site_pv(self, steps: Any = slice(None)) -> NDArray[np.float64]:
-        """Each site's forecast as a fraction of its rating, at one step or several."""
-        return self.pv[steps][..., self.series_of_site]
+    def site_pv(self) -> NDArray[np.float64]:
+        """Each site's forecast as a fraction of its rating, of shape (steps, sites)."""
+        return self.pv[:, self.series_of_site]
 
     def labels(self) -> list[str]:
         """The times as text that tells them apart, even where the clocks go back."""
         return time_labels(self.times, self.utc_offset_s)
-
-    def to_frame(self, site_names: Sequence[str]) -> "pd.DataFrame":
-        """Hours, load and each site's PV by time, which is in UTC if the offsets are known."""
-        import pandas as pd
-
-        index = pd.DatetimeIndex(self.times, name="time")
-        if self.utc_offset_s is not None:
-            index = (index - self.utc_offset_s.astype("timedelta64[s]")).tz_localize("UTC")
-        values = np.column_stack([self.hours, self.load, self.site_pv()])
-        return pd.DataFrame(values, index.rename("time"), ["hours", "load", *site_names])
 
 
 def read_profiles(
@@ -113,14 +101,15 @@ def read_profiles(
     if options.gaps == "refuse":
         refuse_gaps(table, timeline)
     step_s = timeline.step_s
+    reading_hours = timeline.reading_hours(may_lack_rows=options.gaps == "skip")
     series = {source: index for index, source in enumerate(dict.fromkeys(sources))}
     values = np.empty((len(timeline.rows), len(series) + 1))
     for one, index in series.items():
-        values[:, index] = read_pv(table, one, timeline.rows, options, step_s / 3600)
+        values[:, index] = read_pv(table, one, timeline.rows, options, reading_hours)
     values[:, -1] = (
         options.constant_load
         if load_column is None
-        else _read_load(table, load_column, timeline.rows, options, step_s / 3600)
+        else _read_load(table, load_column, timeline.rows, options, reading_hours)
     )
 
     columns = [one.column for one in series] + [load_column or 0]
@@ -162,7 +151,11 @@ def _find_load(table: Table, options: ProfileOptions) -> int | None:
 
 
 def _read_load(
-    table: Table, column: int, rows: NDArray[np.intp], options: ProfileOptions, step_hours: float
+    table: Table,
+    column: int,
+    rows: NDArray[np.intp],
+    options: ProfileOptions,
+    step_hours: float | None,
 ) -> NDArray[np.float64]:
     numbers, heading = read_numbers(table, column, rows), table.header[column]
     if options.load_base_kw is not None and not (options.load_unit or numbers.unit):
@@ -171,7 +164,7 @@ def _read_load(
             'Give load_unit, such as "kW".'
         )
     unit = unit_of(table, column, numbers, options.load_unit, "load_unit")
-    kw = kw_per_unit(unit, step_hours)
+    kw = kw_per_unit(table, column, unit, step_hours)
     if kw is None:
         factor = numbers.values / (100 if unit == "percent" else 1)
     elif options.load_base_kw is None:
@@ -189,6 +182,11 @@ def _read_load(
             f'{table.cells(column)[rows[at]].strip()} in column "{heading}" would multiply every '
             f"load by {factor[at]:.3g}, and only 0 to {_MAX_LOAD_FACTOR} is plausible. It was "
             f'read as "{unit}": check load_unit and load_base_kw.',
+        )
+    if not (options.load_unit or numbers.unit) and (factor > _USUAL_LOAD_FACTOR).any():
+        table.note(
+            f'column "{heading}" multiplies every load by up to {np.nanmax(factor):.3g}. If it '
+            'holds power, give load_unit and load_base_kw; if not, load_unit = "fraction".'
         )
     if (factor < 0).any():
         table.note("small negative load readings were set to zero.")

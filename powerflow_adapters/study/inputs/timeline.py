@@ -2,13 +2,13 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .headings import remark
+from .headings import key, stem
 from .options import SeriesOptions
 from .stamps import DAY_S, Stamps, join_date_and_clock, read_stamps, zone_offset_s
 from .tables import Table
@@ -27,6 +27,13 @@ _OTHER_NAMES = (
     "t",
 )
 _PART_NAMES = ("year", "month", "day", "hour", "minute")
+# "Time (UTC)", "utc_timestamp" or "Time GMT+1".
+_ZONE_IN_HEADING = re.compile(
+    r"^(?:utc|gmt)(?=[ _]?(?:time|date))|(?<![a-z])(?:utc|gmt)(?:\s?[+-][\d:]+)?(?=[)\]）］]?$)",
+    re.IGNORECASE,
+)
+# Databases write the year 1 or 9999 for a time that is missing.
+_EARLIEST_S, _LATEST_S = np.array(["1900", "2200"], "datetime64[s]").astype(np.int64)
 # Loggers stamp a reading a few seconds early or late.
 _JITTER = 0.05
 _CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europe/Berlin".'
@@ -34,15 +41,19 @@ _CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europ
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows in the order of time, with their clock times and offsets from UTC in seconds."""
+    """Rows in the order of time, with their clock times and offsets from UTC in seconds.
+
+    `lone_step_s` is the length of a single row: an hour, or the step of the rows it was among.
+    """
 
     rows: NDArray[np.intp]
     clock_s: NDArray[np.int64]
     offset_s: NDArray[np.int64] | None
+    lone_step_s: int = 3600
 
     def __getitem__(self, keep: NDArray[np.bool_] | NDArray[np.intp]) -> "Timeline":
         offset_s = None if self.offset_s is None else self.offset_s[keep]
-        return Timeline(self.rows[keep], self.clock_s[keep], offset_s)
+        return Timeline(self.rows[keep], self.clock_s[keep], offset_s, self.lone_step_s)
 
     @property
     def intervals_s(self) -> NDArray[np.int64]:
@@ -51,15 +62,23 @@ class Timeline:
 
     @property
     def step_s(self) -> int:
-        """The usual interval. A single row counts as one hour."""
+        """The usual interval."""
         intervals = np.sort(self.intervals_s)
-        return int(intervals[(len(intervals) - 1) // 2]) if len(intervals) else 3600
+        intervals = intervals[intervals > 0]
+        return int(intervals[(len(intervals) - 1) // 2]) if len(intervals) else self.lone_step_s
 
     def is_regular(self, step_s: int) -> NDArray[np.bool_]:
         """Whether each row is followed by the next after one step."""
         # On the clock, a day is a day even when it has 23 or 25 hours.
         intervals = np.diff(self.clock_s) if step_s >= DAY_S - 3600 else self.intervals_s
         return np.abs(intervals - step_s) <= _JITTER * step_s
+
+    def reading_hours(self, *, may_lack_rows: bool) -> float | None:
+        """The time over which each row's energy was metered, or None if it is not the same."""
+        uneven = ~self.is_regular(self.step_s)
+        if may_lack_rows:
+            uneven &= self.intervals_s < self.step_s
+        return None if uneven.any() else self.step_s / 3600
 
     def label(self, index: int) -> str:
         """One row's time as text."""
@@ -102,6 +121,8 @@ def find_time_columns(table: Table, options: SeriesOptions) -> list[int]:
     if clock is not None:
         is_whole = day is None or _looks_like_date(table, clock)
         return [clock] if is_whole or day is None else [day, clock]
+    if day is not None and (hour := parts[3]) is not None and parts[4] is None:
+        return [day, hour]
     if (other := table.find(*_DATE_NAMES, *_OTHER_NAMES)) is not None:
         return [other]
     dated = [column for column in range(len(table.header)) if _looks_like_date(table, column)]
@@ -117,12 +138,13 @@ def _looks_like_date(table: Table, column: int) -> bool:
 def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> Timeline:
     """Sort the rows within the date range by time, and refuse a time that occurs twice."""
     stamps = read_stamps(table, _time_cells(table, columns), options)
-    if stamps.offset_s is None:
-        with suppress(ValueError):  # A heading such as "Time (UTC)" gives the offset.
-            zone = remark(table.header[columns[-1]])
-            if zone.lower().startswith(("utc", "gmt")):
-                offsets = np.full_like(stamps.clock_s, zone_offset_s(zone))
-                stamps = Stamps(stamps.clock_s, offsets)
+    if (absurd := (stamps.clock_s < _EARLIEST_S) | (stamps.clock_s >= _LATEST_S)).any():
+        row = int(absurd.argmax())
+        day = stamps.clock_s[row].astype("datetime64[s]").astype("datetime64[D]")
+        raise table.fault(row, f"{day} is not in the years 1900 to 2199. Mend or remove the row.")
+    if stamps.offset_s is None and (zone := _ZONE_IN_HEADING.search(table.header[columns[-1]])):
+        with suppress(ValueError):
+            stamps = Stamps(stamps.clock_s, np.full_like(stamps.clock_s, zone_offset_s(zone[0])))
     if options.timezone is not None:
         from .zones import in_zone
 
@@ -182,6 +204,10 @@ def _time_cells(table: Table, columns: list[int]) -> list[str]:
     if len(cells) == 1:
         return cells[0]
     if len(cells) == 2:
+        if key(stem(table.header[columns[1]])) == "hour":
+            cells[1] = [
+                f"{hour.strip()}:00" if hour.strip().isdecimal() else hour for hour in cells[1]
+            ]
         return [join_date_and_clock(day, clock) for day, clock in zip(*cells, strict=True)]
     parts = ([cell.strip() for cell in row] + ["0"] * 2 for row in zip(*cells, strict=True))
     return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
@@ -198,7 +224,7 @@ def _within_range(table: Table, timeline: Timeline, options: SeriesOptions) -> T
             f"{table.name}: no row lies between start and end. The times run from "
             f"{timeline.label(0)} to {timeline.label(-1)}."
         )
-    return timeline[keep]
+    return replace(timeline[keep], lone_step_s=timeline.step_s)
 
 
 def _seconds_after(timeline: Timeline, option: str, limit: str | date) -> NDArray[np.int64]:

@@ -3,7 +3,6 @@ import sys
 from datetime import datetime, time
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -108,9 +107,56 @@ def test_own_names_units_and_code_page(saved, sites):
 def test_sites_follow_their_own_columns_and_energy_becomes_power(saved, sites):
     content = "time,M2 (kWh),M1 (kWh)\n2012-08-01 12:00,10,5\n2012-08-01 12:15,12.5,20\n"
     options = ProfileOptions(site_columns={"École nord": "M1", "barn": "M2"}, constant_load=0.3)
-    frame = read_profiles(saved(content), sites, options).to_frame(["a", "b"])
-    np.testing.assert_allclose(frame, [[0.25, 0.3, 0.1, 0.8], [0.25, 0.3, 0.4, 1]])
-    assert frame.index[1] == pd.Timestamp("2012-08-01 12:15")
+    profiles = read_profiles(saved(content), sites, options)
+    np.testing.assert_allclose(profiles.site_pv(), [[0.1, 0.8], [0.4, 1]])
+    assert (profiles.hours.tolist(), profiles.load.tolist()) == ([0.25] * 2, [0.3] * 2)
+    assert profiles.labels()[1] == "2012-08-01 12:15"
+
+
+def read_one(saved, heading, clocks, value, name="roof", **options):
+    """A site of 100 kW, with the same reading at each time."""
+    rows = "".join(f"2012-08-01 {clock},{value},1\n" for clock in clocks)
+    path = saved(f"time,{heading},load\n{rows}")
+    return read_profiles(path, [Site(name, "712", 100)], ProfileOptions(**options))
+
+
+def test_a_range_of_one_row_keeps_the_step_of_the_file(saved):
+    noon = {"start": "2012-08-01 12:00", "end": "2012-08-01 12:00"}
+    profiles = read_one(saved, "pv (kWh)", ["11:45", "12:00", "12:15"], 20, **noon)
+    assert (profiles.hours.tolist(), profiles.pv.tolist()) == ([0.25], [[0.8]])
+
+
+def test_energy_in_uneven_steps_is_refused_unless_rows_are_only_missing(saved):
+    hours = ["9:00", "10:00", "11:00", "12:00"]
+    for gaps, last in ("hold", "12:15"), ("skip", "12:15"), ("hold", "14:00"):
+        with pytest.raises(InputError, match="even steps"):
+            read_one(saved, "pv (kWh)", [*hours, last], 20, gaps=gaps)
+    assert (read_one(saved, "pv (kWh)", [*hours, "14:00"], 20, gaps="skip").pv == 0.2).all()
+
+
+@pytest.mark.parametrize("name", ["Roof W", "Barn 30 kW", "North (MW)"])
+def test_a_sites_name_is_not_taken_for_a_unit(saved, name):
+    with pytest.raises(InputError, match="Give pv_unit"):
+        read_one(saved, name, ["12:00"], 0.9, name)
+    assert read_one(saved, name, ["12:00"], 0.9, name, pv_unit="fraction").pv == 0.9
+
+
+@pytest.mark.parametrize("heading", ["MW solar", "pv_mw_ac"])
+def test_a_unit_in_the_middle_of_a_heading_is_not_overlooked(saved, heading):
+    with pytest.raises(InputError, match="Say with pv_unit"):
+        read_one(saved, heading, ["12:00"], 0.05, pv_column=heading)
+    assert read_one(saved, heading, ["12:00"], 0.05, pv_column=heading, pv_unit="MW").pv == 0.5
+
+
+def test_a_rating_that_no_column_uses_is_refused(saved):
+    with pytest.raises(InputError, match="every site has its own"):
+        read_one(saved, "roof (kW)", ["12:00"], 4, pv_rating_kw=5)
+
+
+def test_a_load_that_may_be_power_is_noted(saved, sites):
+    path = saved(CLEAN.replace("1.125", "4.2"))
+    assert "by up to 4.2" in read_profiles(path, sites).notes[0]
+    assert read_profiles(path, sites, ProfileOptions(load_unit="fraction")).notes == ()
 
 
 REFUSED = [
@@ -145,6 +191,8 @@ REFUSED = [
 
 @pytest.mark.parametrize(("content", "message"), REFUSED, ids=[m for _, m in REFUSED])
 def test_faults_are_named_with_their_line(content, message, saved, sites):
+    if "xlsx" in message:
+        pytest.importorskip("openpyxl")
     with pytest.raises(InputError, match=f"data.csv.*{message}"):
         read_profiles(saved(content), sites)
 
@@ -193,7 +241,7 @@ def test_a_persistence_forecast_never_reaches_across_a_gap(saved, sites):
 
 
 def test_workbooks(tmp_path, sites):
-    book = openpyxl.Workbook()
+    book = pytest.importorskip("openpyxl").Workbook()
     book.active.append(["Exported by the portal"])
     sheet = book.create_sheet("Data")
     for row in [["August"], [], ["Date", "Time", "PV (%)", "Load"]]:
@@ -223,7 +271,7 @@ def test_pandas_objects(saved, sites):
     series = indexed["pv"].rename(None).tz_localize("America/Denver")
     profiles = read_profiles(series, sites, ProfileOptions(constant_load=1))
     assert profiles.labels()[0] == "2012-08-13 11:00-06:00"
-    assert profiles.to_frame(["a", "b"]).index[0] == series.index[0]
+    assert list(map(pd.Timestamp, profiles.labels())) == series.index.tolist()
     with pytest.raises(InputError, match=r"position 2: .* missing"):
         read_profiles(indexed.replace(0.0, np.nan), sites)
 

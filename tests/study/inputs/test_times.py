@@ -118,9 +118,8 @@ def test_a_loggers_jitter_is_no_gap():
 def test_a_year_of_clock_times_with_both_changes(zone, step):
     truth = pd.date_range("2021-01-01", periods=17_520, freq=step, tz=zone)
     profiles = read(truth.tz_localize(None), timezone=zone)
-    frame = profiles.to_frame(["a"])
-    assert (frame.index == truth.sort_values()).all()
-    assert (np.diff(frame["a"]) > 0).all() or (np.diff(frame["a"]) < 0).all()
+    assert (pd.to_datetime(profiles.labels(), utc=True) == truth.sort_values()).all()
+    assert (np.diff(profiles.pv[:, 0]) > 0).all() or (np.diff(profiles.pv[:, 0]) < 0).all()
     assert (profiles.hours == 0.5).all()
     assert read(truth.tz_convert("UTC"), timezone=zone).labels() == profiles.labels()
 
@@ -157,3 +156,23 @@ def test_offsets_are_converted_before_the_date_range_applies():
     assert profiles.labels() == ["2012-08-01 23:00-06:00"]
     assert read(times, timezone="UTC-7").labels()[0] == "2012-08-02 05:00-07:00"
     assert len(read(times, "time_utc", start="2012-08-02T08:00+02:00")) == 1
+
+
+@pytest.mark.parametrize(
+    ("heading", "clock"), [("utc_timestamp", "11:00"), ("UTC", "11:00"), ("Time GMT+1", "10:00")]
+)
+def test_a_zone_in_the_heading_counts(heading, clock):
+    profiles = read(["2012-08-01 09:00"], heading, timezone="Europe/Berlin")
+    assert profiles.labels() == [f"2012-08-01 {clock}+02:00"]
+
+
+def test_a_date_and_a_whole_hour():
+    frame = pd.DataFrame({"Date": "2012-08-01", "Hour": [23, 24], "pv": 0, "load": 1})
+    profiles = read_profiles(frame, [Site("a", "1", 1)])
+    assert profiles.labels() == ["2012-08-01 23:00", "2012-08-02 00:00"]
+
+
+@pytest.mark.parametrize("time", ["0001-01-01 00:00", "9999-12-31 23:59"])
+def test_a_placeholder_for_a_missing_time_is_refused(time):
+    with pytest.raises(InputError, match=f"position 1: {time[:10]} is not in the years"):
+        read(["2012-08-01 09:00", time], timezone="Europe/Berlin", gaps="skip")

@@ -130,3 +130,8 @@ def test_equal_rows_and_rounding_are_accepted(saved, sites):
 def test_faults_of_a_covariance(content, message, saved, sites):
     with pytest.raises(InputError, match=message):
         read_covariance(saved(content), sites)
+
+
+def test_a_covariance_that_a_spreadsheet_shows_in_percent(saved, sites):
+    cov = read_covariance(saved("École nord,barn\n0.25%,0.10%\n0.10%,0.50%"), sites)
+    np.testing.assert_allclose(cov, [[0.0025, 0.001], [0.001, 0.005]])
