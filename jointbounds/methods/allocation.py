@@ -38,7 +38,7 @@ class Allocation(Searching):
         time_limit: Likewise, in seconds. It is checked between steps.
     """
 
-    name: ClassVar[str] = "allocation"
+    _name: ClassVar[str] = "allocation"
 
     def _measure(self, rows: Rows, model: Model) -> _SumOfRisks:
         return _SumOfRisks(rows)

@@ -95,7 +95,7 @@ class Hunter(Searching):
         time_limit: Likewise, in seconds. It is checked between steps.
     """
 
-    name: ClassVar[str] = "hunter"
+    _name: ClassVar[str] = "hunter"
 
     def _measure(self, rows: Rows, model: Model) -> _HunterBound:
         return _HunterBound(rows)

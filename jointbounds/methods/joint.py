@@ -22,8 +22,8 @@ class Joint(Searching):
 
     rtol: float = 0.003
 
-    name: ClassVar[str] = "joint"
-    exact: ClassVar[bool] = True
+    _name: ClassVar[str] = "joint"
+    _exact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

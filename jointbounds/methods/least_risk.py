@@ -26,11 +26,11 @@ class LeastRisk(Joint):
     the risk that any decision could reach. The options are those of `Joint`.
     """
 
-    name: ClassVar[str] = "least risk"
+    _name: ClassVar[str] = "least risk"
 
     def solve(self, model: Model) -> Solution:
         """Find a decision for the model."""
-        model.require_gaussian(self.name)
+        model.require_gaussian(self._name)
         start = farthest_point(model, 0)
         if start.x is None:
             message = "No decision meets the other constraints." * ("infeasible" in start.status)

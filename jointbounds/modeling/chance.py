@@ -96,6 +96,16 @@ def chance(constraints: Inequalities, eps: float, *, name: str | None = None) ->
     return result
 
 
+def chance_among(chances: Iterable[Chance], wanted: Chance | str | None) -> Chance:
+    """The chance constraint that is `wanted`, or has that name."""
+    for item in chances:
+        if item is wanted or (item.name is not None and item.name == wanted):
+            return item
+    raise ValueError(
+        f"constraint must be a chance constraint of this problem, or its name; got {wanted!r}."
+    )
+
+
 def _labelled(constraints: Inequalities) -> list[tuple[str, cp.Constraint]]:
     if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
         constraints = [constraints]

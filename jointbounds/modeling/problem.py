@@ -168,7 +168,7 @@ class Problem:
         self,
         eps: Iterable[float],
         *,
-        constraint: Chance | None = None,
+        constraint: Chance | str | None = None,
         method: str | Method = "joint",
         **options: Any,
     ) -> "pd.DataFrame":

@@ -9,7 +9,7 @@ import numpy as np
 from ..gaussian import Estimate, GaussianSystem
 from ..methods.conic.cone import Array
 from ..methods.solution import Solution
-from .chance import Chance
+from .chance import Chance, chance_among
 from .compiler import Compiled
 
 T = TypeVar("T")
@@ -102,10 +102,12 @@ class Result:
         """How far `value` is from `best_possible`, in the objective's units."""
         return np.nan if self._x is None else abs(self.value - self.best_possible)
 
-    def system(self, constraint: Chance) -> GaussianSystem:
-        """A chance constraint's rows at the decision, for their own risks, shares and bounds."""
-        if constraint not in self._chances:
-            raise ValueError("constraint is not a chance constraint of this problem.")
+    def system(self, constraint: Chance | str) -> GaussianSystem:
+        """A chance constraint's rows at the decision, for their own risks, shares and bounds.
+
+        Every row is written as an upper limit on its noise, so a larger limit is more room.
+        """
+        constraint = chance_among(self._chances, constraint)
         rows = self._solution._model.constraints[self._chances.index(constraint)]
         if self._x is None or not rows.gaussian:
             raise ValueError("A system needs a decision and Gaussian noise; this result lacks one.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..methods import Method
 from ..methods.rows import check_eps
-from .chance import Chance
+from .chance import Chance, chance_among
 from .noise import Samples
 from .result import Result
 
@@ -57,7 +57,7 @@ def compare(
 def frontier(
     problem: "Problem",
     eps: Iterable[float],
-    constraint: Chance | None,
+    constraint: Chance | str | None,
     method: str | Method,
     options: Mapping[str, Any],
 ) -> "pd.DataFrame":
@@ -67,10 +67,7 @@ def frontier(
     candidates = problem._chances[problem._safest :]
     if constraint is None and len(candidates) == 1:
         constraint = candidates[0]
-    if constraint is None or constraint not in candidates:
-        raise ValueError(
-            "Say whose eps to vary: constraint= takes a chance constraint of this problem."
-        )
+    constraint = chance_among(candidates, constraint)
     levels, original, records = [check_eps(level) for level in eps], constraint.eps, []
     with _values_kept(problem):
         try:

@@ -71,6 +71,7 @@ def test_problems_and_results_can_be_sent_to_other_processes():
     problem = jb.Problem(cp.Minimize(u), [rows])
     result = pickle.loads(pickle.dumps(problem.solve("boole")))
     assert result.risk["level"].value == approx(1 - 0.99**3, rel=1e-4)
+    assert result.system("level").row_risks() == approx([0.01] * 3, rel=1e-4)
     assert result.best_possible == approx(2 * z(0.03), rel=1e-5)
     assert pickle.loads(pickle.dumps(problem)).solve("boole").value == approx(result.value)
     with pytest.raises(TypeError, match="use pickle"):

@@ -33,9 +33,9 @@ class Searching(ABC):
     max_iterations: int = 100
     time_limit: float = inf
 
-    name: ClassVar[str]
+    _name: ClassVar[str]
     # Whether the measure is the risk itself rather than a bound on it.
-    exact: ClassVar[bool] = False
+    _exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.max_iterations, Integral) and self.max_iterations >= 0):
@@ -71,7 +71,7 @@ class Searching(ABC):
 
     def solve(self, model: Model) -> Solution:
         """Find a decision for the model."""
-        model.require_gaussian(self.name)
+        model.require_gaussian(self._name)
         if not model.constraints:
             return Solution(model, model.solve_rows([]), guaranteed=True)
         leveller = self._leveller(model)
@@ -134,7 +134,7 @@ class Searching(ABC):
             model,
             point,
             guaranteed=True,
-            risks=risks if self.exact else None,
+            risks=risks if self._exact else None,
             savings=savings_at(point, quantiles, [1] * len(eps)),
             details={"iterations": 0},
         )
@@ -149,7 +149,7 @@ class Searching(ABC):
         point, risks = None, None
         if safe is not None:
             point = Point("optimal", safe.x, safe.cost, binding=safe.binding)
-            risks = safe.risks if self.exact else None
+            risks = safe.risks if self._exact else None
         # A proven bound needs no margin for sampling error, so it wins where it is tight.
         fallback = self._fallback(model, inf if point is None else point.value)
         if fallback.x is not None and "inaccurate" not in fallback.status:
@@ -185,7 +185,7 @@ class Searching(ABC):
     def _why_none(self, model: Model, outcome: Outcome) -> str:
         if outcome.reason != "blocked":
             return "The search stopped before it found a safe decision."
-        if not self.exact:
+        if not self._exact:
             return ""
         reached = ", ".join(f"{risk.value:.4g}" for risk in outcome.risks)
         least = f" The least risk found is {reached}." * bool(reached)

@@ -5,7 +5,7 @@ row's distance acts as the trust region, and a line search on an exact penalty g
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 
 import numpy as np
@@ -27,6 +27,8 @@ _NARROWEST_REACH = 0.005
 _SHORT_STEP = 0.04
 _LONGEST_CLIMB = 2.0
 _BACKTRACKS = 6
+# In units of the resolution.
+_JITTER = 20
 
 
 @dataclass(frozen=True)
@@ -198,11 +200,23 @@ class Newton:
             moved = max(float(np.std(move)) if len(move) else 0.0 for move in moves)
             self._reach = min(max(moved / 2, _NARROWEST_REACH), _WIDEST_REACH)
             there = self.at(x, margins)
-            achieved = start - merit(there)
+            achieved = start - merit(self._by_slopes(here, there))
             if achieved >= 0.05 * length * promised:
                 return there, length
             length *= 0.4
         return None
+
+    def _by_slopes(self, here: Iterate, there: Iterate) -> Iterate:
+        """`there`, with each β raised to what the slopes at both ends say, within its noise.
+
+        Over a short step the sampled value jitters by more than the step gains; slopes do not.
+        """
+        expansions = []
+        for before, after in zip(here.expansions, there.expansions, strict=True):
+            rise = (before.gradient + after.gradient) @ (there.x - here.x)[after.columns] / 2
+            doubt = min(max(before.beta + rise - after.beta, 0.0), _JITTER * self.resolution)
+            expansions.append(replace(after, beta=after.beta + doubt))
+        return replace(there, expansions=expansions)
 
 
 @dataclass(frozen=True)
