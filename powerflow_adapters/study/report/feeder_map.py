@@ -149,10 +149,11 @@ def _markers(
     markers = []
     for bus, kind in kinds.items():
         minor, side = kind in ("pv", "plain"), ""
-        for name, pixels in {} if minor and is_dense else _label_places(bus).items():
-            if _claim(_box(at[bus], pixels, wide_px, aspect), wide):
-                side = name
-                minor = minor or not _claim(_box(at[bus], pixels, _NARROW_PX, aspect), narrow)
+        places = {} if minor and is_dense else _label_places(bus)
+        on_phone = {name: _box(at[bus], px, _NARROW_PX, aspect) for name, px in places.items()}
+        for name in sorted(places, key=lambda name: not (minor or _is_on_page(on_phone[name]))):
+            if _claim(_box(at[bus], places[name], wide_px, aspect), wide):
+                side, minor = name, minor or not _claim(on_phone[name], narrow)
                 break
         markers.append(Marker(bus, kind, 100 * at[bus][0], 100 * at[bus][1], side, minor))
     return markers[::-1]
@@ -176,10 +177,14 @@ def _box(point: tuple[float, ...], pixels: Box, page_px: int, aspect: float) -> 
     return x + left, x + right, y + top * aspect, y + bottom * aspect
 
 
+def _is_on_page(box: Box) -> bool:
+    return box[0] > -0.02 and box[1] < 1.02
+
+
 def _claim(box: Box, taken: list[Box]) -> bool:
     """Take this room if it is free and on the page."""
     left, right, top, bottom = box
     is_free = not any(left < r and a < right and top < b and t < bottom for a, r, t, b in taken)
-    if is_free := is_free and left > -0.02 and right < 1.02:
+    if is_free := is_free and _is_on_page(box):
         taken.append(box)
     return is_free

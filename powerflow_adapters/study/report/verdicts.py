@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainc, betaincinv
+from scipy.special import betainc, betaincinv, rel_entr
 
 FALSE_ALARM = 0.01
 """The most often that one kind of evidence accuses a method that keeps eps at every step."""
@@ -77,6 +77,7 @@ class Verdict:
         sampled: The check by random errors, pooled over the steps where the limits bind.
         is_checked: Whether that check had enough draws to confirm anything.
         backtest: The held-out errors, at the worst step.
+        is_backtested: Whether they were enough, and broke limits seldom enough, to confirm eps.
         measured: The power that really came, over the steps where the limits bind.
     """
 
@@ -89,6 +90,7 @@ class Verdict:
     sampled: Evidence | None
     is_checked: bool
     backtest: Evidence | None
+    is_backtested: bool
     measured: Evidence | None
 
     @property
@@ -123,6 +125,7 @@ def judge(method: str, columns: Mapping[str, NDArray[Any]], eps: float) -> Verdi
     # A step's own draws overrule the model only if they could have seen its excess.
     is_cleared = (step["ac_risk_high"] < np.minimum(risk, _RESOLUTION * eps)) & is_checked
 
+    backtest = _shared_draws(step["backtest_violations"], step["backtest_draws"], binds, eps)
     came = step["measured_violation"]
     return Verdict(
         method=method,
@@ -133,7 +136,8 @@ def judge(method: str, columns: Mapping[str, NDArray[Any]], eps: float) -> Verdi
         model_steps_over=int(np.sum(is_over & ~is_cleared)),
         sampled=sampled,
         is_checked=is_checked,
-        backtest=_shared_draws(step["backtest_violations"], step["backtest_draws"], eps),
+        backtest=backtest,
+        is_backtested=backtest is not None and backtest.rate.high <= _RESOLUTION * eps,
         measured=_independent(came, np.isfinite(came).astype(float), binds, eps),
     )
 
@@ -145,7 +149,9 @@ def recommend(verdicts: Sequence[Verdict]) -> Verdict | None:
     exact = next((verdict for verdict in candidates if verdict.method == "joint-ac"), None)
     if exact is not None:
         # What undercuts the nonlinear optimum unchecked probably owes that to the linear model.
-        candidates = [v for v in candidates if v.is_checked or v.backtest or v.cost >= exact.cost]
+        candidates = [
+            v for v in candidates if v.is_checked or v.is_backtested or v.cost >= exact.cost
+        ]
     if not candidates:
         return None
     least = min(verdict.cost for verdict in candidates)
@@ -181,13 +187,20 @@ def _independent(
 
 
 def _shared_draws(
-    hits: NDArray[np.float64], trials: NDArray[np.float64], eps: float
+    hits: NDArray[np.float64], trials: NDArray[np.float64], binds: NDArray[np.bool_], eps: float
 ) -> Evidence | None:
-    """The same trials at each step. Pooling them would count each error many times."""
-    tried = trials > 0
+    """The same trials at each step, so each counts once however many steps it meets.
+
+    Single steps get half the false alarms, and the mean over the steps that bind the other half.
+    """
+    tried, level = trials > 0, FALSE_ALARM / 2
     if not tried.any():
         return None
-    hits, trials = hits[tried], trials[tried]
-    steps_over = int(np.sum(_p_value(hits, trials, eps) < FALSE_ALARM / len(hits)))
+    hits, trials, binds = hits[tried], trials[tried], binds[tried]
+    steps_over = int(np.sum(_p_value(hits, trials, eps) < level / len(hits)))
+    # Each error breaks a share of those steps. Hoeffding's bound holds for a mean of shares.
+    mean = max(np.mean(hits[binds] / trials[binds]), eps) if binds.any() else eps
+    surprise = trials.min() * (rel_entr(mean, eps) + rel_entr(1 - mean, 1 - eps))
     worst = np.argmax(hits / trials)
-    return Evidence(Rate(int(hits[worst]), int(trials[worst])), steps_over, steps_over > 0)
+    rate = Rate(int(hits[worst]), int(trials[worst]))
+    return Evidence(rate, steps_over, bool(steps_over or np.exp(-surprise) < level))

@@ -53,6 +53,7 @@ def test_it_fits_the_screen_and_shows_every_figure(show, results, width):
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator(".callout h2").bounding_box()["y"] < 370
     assert page.evaluate(OVERLAPPING_TICKS) == 0
+    assert page.locator("#figure-feeder bdi", has_text="724").is_visible()  # the node that binds
     for name in [*PAPER_FIGURES, "sites", "time", "voltage"]:
         assert page.locator(f"#figure-{name}").bounding_box()["height"] > 150
 

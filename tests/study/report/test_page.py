@@ -89,6 +89,13 @@ def test_a_failed_backtest_withdraws_the_recommendation(day):
     assert "25%, too high 50 of 200" in words(page, "backtest")
 
 
+def test_a_backtest_of_few_errors_confirms_nothing(day):
+    errors = pd.DataFrame({"error": np.tile([-0.05, 0.05], 5)})
+    page = report(day[4:5], ["joint"], uncertainty={"backtest": errors})
+    assert "was 0%, but 10 errors cannot rule out 41%" in words(page, "answer")
+    assert 'class="callout unsure"' in page
+
+
 def test_stored_results_give_the_same_page(results, tmp_path):
     results.save(tmp_path)
     assert pfa.Results.load(tmp_path).report() == results.report()

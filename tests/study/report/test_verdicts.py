@@ -87,3 +87,18 @@ def test_the_cheapest_kept_promise_is_recommended():
 def test_an_unchecked_linear_method_does_not_undercut_joint_ac():
     exact = verdict("joint-ac", cost=3)
     assert recommend([verdict("joint", cost=2), exact]) is exact
+
+
+def test_a_long_study_does_not_blunt_its_backtest():
+    # Four times eps: 12 of 300 has a chance of 1 in 17,000.
+    assert not verdict(steps=20_000, backtest_draws=300, backtest_violations=12).kept
+    hits = np.random.default_rng(2).binomial(300, EPS, 500)
+    verdicts = [verdict(steps=2, backtest_draws=300, backtest_violations=one) for one in hits]
+    assert sum(not one.kept for one in verdicts) <= 5
+
+
+def test_a_handful_of_held_out_errors_does_not_undercut_joint_ac():
+    exact = verdict("joint-ac", cost=3)
+    few, many = (verdict(cost=2, backtest_draws=n, backtest_violations=0) for n in (10, 1000))
+    assert recommend([few, exact]) is exact
+    assert recommend([many, exact]) is many
