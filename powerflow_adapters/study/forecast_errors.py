@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 import jointbounds as jb
@@ -28,6 +29,7 @@ UNCERTAINTY_KEYS = {
     "holdout": float,
     "backtest": Any,
 }
+_RUN = 8
 _MODEL_KEYS = ("relative_std", "correlation", "mean", "relative_to", "load_std")
 _REPLACED_BY = {
     "history": ("relative_std", "correlation", "mean", "relative_to", "covariance"),
@@ -80,6 +82,11 @@ def forecast_errors(
         history := _history(faults, "backtest", keys, sites, folder, errors)
     ):
         errors.held_out = history.errors
+        if seen := _rows_in_both(history.errors, model.samples):
+            errors.notes.append(
+                f"uncertainty.backtest: {seen:,} of its {len(history.errors):,} errors are also in "
+                "the history, so it flatters the methods. Part the two with start and end."
+            )
         if history.relative_to != model.relative_to:
             faults.add(
                 f"uncertainty.backtest: its errors are relative to the {history.relative_to}, and "
@@ -87,6 +94,20 @@ def forecast_errors(
             )
     errors.record["description"] = _description(errors)
     return errors
+
+
+def _rows_in_both(held_out: NDArray[np.float64], fitted: Any) -> int:
+    """Single rows can agree by chance, in rounded data. Those in a run of eight do not."""
+    if fitted is None or min(len(held_out), len(fitted)) < _RUN:
+        return 0
+
+    def runs(errors: Any) -> list[bytes]:
+        return [run.tobytes() for run in sliding_window_view(np.sum(errors, axis=1), _RUN)]
+
+    known = set(runs(fitted))
+    starts = [run in known for run in runs(held_out)]
+    shared = int(np.count_nonzero(np.convolve(starts, np.ones(_RUN))))
+    return shared if shared > len(held_out) / 20 else 0  # clipping inverters repeat themselves
 
 
 def _check_combination(faults: Faults, keys: dict[str, Any]) -> None:
@@ -210,10 +231,10 @@ def _covariance(
 
 def _description(errors: ForecastErrors) -> str:
     model, record = errors.model, errors.record
-    std = np.ravel(model.relative_std) if model.cov is None else np.diag(model.cov) ** 0.5
-    low, high = (f"{100 * value:.3g}" for value in (std.min(), std.max()))
+    std = model.relative_std if model.cov is None else np.diag(model.cov) ** 0.5
+    bias = f"a mean of {_percentages(model.mean)} and " if np.any(model.mean) else ""
     text = (
-        f"Gaussian PV errors with a deviation of {low if low == high else f'{low} to {high}'} % "
+        f"Gaussian PV errors with {bias}a deviation of {_percentages(std)} "
         f"of each site's {model.relative_to}"
     )
     if "fitted_errors" in record:
@@ -229,3 +250,8 @@ def _description(errors: ForecastErrors) -> str:
     if errors.held_out is not None:
         text += f". The backtest replays {len(errors.held_out):,} other errors"
     return text + "."
+
+
+def _percentages(shares: Any) -> str:
+    low, high = (f"{100 * share:.3g}" for share in (np.min(shares), np.max(shares)))
+    return f"{low} %" if low == high else f"{low} to {high} %"

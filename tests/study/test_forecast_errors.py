@@ -98,6 +98,17 @@ def test_faults(uncertainty, expected):
         run(**uncertainty)
 
 
+def test_a_backtest_on_the_fitted_errors_is_called_out():
+    errors = history(1000).round(2) + 0.001
+    [warning] = run(history=errors[:800], backtest=errors[600:]).warnings
+    assert "200 of its 400 errors are also in the history" in warning
+    assert run(history=errors[:800], backtest=errors[800:]).warnings == ()
+
+
+def test_a_bias_is_among_the_stated_assumptions():
+    assert "a mean of -5 % and a deviation of 10 %" in run(mean=-0.05).report()
+
+
 def test_the_page_on_the_backtest_shows_what_the_example_prints(capsys):
     runpy.run_path(str(EXAMPLES / "backtest_tails.py"), run_name="__main__")
     page = (EXAMPLES.parent / "docs/explanation/backtest.md").read_text(encoding="utf-8")
