@@ -16,6 +16,8 @@ SITE_KEYS = {"bus": str | int, "kw": float, "name": str | int, "kva": float}
 def listed_sites(faults: Faults, given: Any, *, required: bool) -> list[Site]:
     """Check the `pv` key. A faulty site keeps its place, without a bus if that is the fault."""
     if is_pandas(given) and given.ndim == 2:
+        if given.index.name in SITE_KEYS.keys() - set(given.columns):
+            given = given.reset_index()
         given = given.astype(object).where(given.notna(), None).to_dict("records")
     if not isinstance(given, list | tuple):
         hint = "Write [[pv]], with two brackets." if isinstance(given, Mapping) else ""

@@ -1,6 +1,7 @@
 """Results as files, in format 1. Later releases may add keys and columns, but drop none."""
 
 import dataclasses
+import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.study.cells import cells, lines, unguarded
+from powerflow_adapters.study.fingerprint import file_checksum
 from powerflow_adapters.study.outcomes import STEP_COLUMNS, Outcomes, Timeline
 from powerflow_adapters.study.results import Results
 
@@ -182,17 +184,29 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
         forecast_kw=setpoints["forecast_kw"][:, 0].copy(),
         load_scale=times["load"],
     )
+    edits = [
+        f"{name} was changed after the study wrote it, so these may not be the study's results."
+        for name in DATA_FILES
+        if not _is_as_written(folder / name, summary["files"][name])
+    ]
     outcomes = Outcomes(steps, setpoints["alpha"], setpoints["kvar"], positions["position"])
     return Results(
         settings,
         summary["versions"],
-        tuple(summary["warnings"]),
+        (*edits, *summary["warnings"]),
         layout,
         summary["inputs"],
         tuple(stored["nodes"]),
         tuple(stored["controls"]),
         timeline,
         outcomes,
+    )
+
+
+def _is_as_written(path: Path, checksum: str) -> bool:
+    """Apart from line ends, which Git and file transfers change."""
+    return checksum == file_checksum(path) or (
+        checksum == hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
     )
 
 

@@ -116,3 +116,8 @@ CalcVoltageBases
 def test_wrong_arguments_of_run_are_named(arguments):
     with pytest.raises(pfa.StudyError, match=f"{next(iter(arguments))}: "):
         small_study().run(**arguments)
+
+
+def test_a_table_of_sites_may_be_indexed_by_their_names():
+    results = small_study(pv=pd.DataFrame(SITES).set_index("name")).run(["boole"], samples=0)
+    assert results.setpoints["pv"].unique().tolist() == ["school", "farm", "mill"]
