@@ -1,6 +1,6 @@
 """The risk as an average over lines, on each of which it is known exactly.
 
-A draw of the mixture stands for the whole line through it along the first principal axis. Every
+A draw of the mixture stands for the whole line through it along the first axis. Every
 face fails on a half of that line, so the risk on it is the largest tail on each side.
 """
 
@@ -51,7 +51,7 @@ class RiskOnLines:
         self.bias = 1e-4 if coarse else 1e-9
         # A face fails from (limit - normal @ z) / slope on: one product, once z[0] is set to 1.
         dtype = mixture.normals.dtype
-        self._slopes = np.clip(np.abs(mixture.normals[:, 0], dtype=float), 1e-9, 1)
+        self._slopes = np.abs(mixture.normals[:, 0], dtype=float).clip(1e-9, 1)
         units, origin = (_TABLE_STEPS, _TABLE_START) if coarse else (1, 0)
         self._crossings = mixture.normals * (-units / self._slopes[:, None]).astype(dtype)
         self._crossings[:, 0] = units * (mixture.limits / self._slopes - origin)

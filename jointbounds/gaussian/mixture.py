@@ -11,14 +11,14 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from jointbounds.bounds.events import Array, Indices
-from jointbounds.gaussian.slabs import Faces
+from jointbounds.gaussian.slabs import Faces, probe
 from jointbounds.gaussian.sobol import Points
 
 _ANCHORS = 64
 _LEADING_AXES = 24
 _AXIS_ROWS = 8192
 _BLOCK_ROWS = 256
-# The best weight is the mean of 1/count, which is above 1/mean. This power was best in trials.
+# The best weight is the mean of 1/count, which is above 1/mean. This power did well in trials.
 _DAMPING = 0.5
 # This share of the picks follows the roots of the risks, and favours faces that lines do not serve.
 _RESERVE = 0.2
@@ -86,6 +86,27 @@ def along_principal_axes(normals: Array, weights: Array, dtype: type) -> Array:
     return rotated
 
 
+def _lean_first_axis(normals: Array, weights: Array) -> None:
+    """Turn the first axis, in place, towards the weighted sum of the normals up to their signs.
+
+    A principal axis serves one crowd of alike faces, and runs parallel to an unrelated one. Lines
+    then never cross that crowd's rim, where one face fails alone: it is seldom drawn and weighs
+    much, so intervals would miss it.
+    """
+    leading = normals[:, : 2 * _LEADING_AXES]
+    weights = weights.astype(normals.dtype)
+    # The start leans a little every way, so that the faces of a crowd agree on their sign.
+    axis = (0.1 * probe(leading.shape[1])).astype(normals.dtype)
+    axis[0] = 1
+    for _ in range(2):
+        axis = np.copysign(weights, leading @ axis) @ leading
+    mirror = axis.copy()
+    mirror[0] += math.copysign(math.sqrt(axis @ axis), axis[0])
+    leading -= (leading @ mirror)[:, None] * (2 / (mirror @ mirror) * mirror)
+    # The reflection also reverses the first axis.
+    leading[:, 0] *= -1
+
+
 def _spread_picks(weights: Array, count: int) -> Indices:
     """Pick `count` indices in proportion to their weights, at evenly spaced quantiles."""
     cumulative = weights.cumsum()
@@ -111,6 +132,7 @@ class Mixture:
         normals = along_principal_axes(
             faces.normals, chances / total, np.float32 if coarse else float
         )
+        _lean_first_axis(normals, chances)
         roots = np.sqrt(np.maximum(risks, 1e-12))
         reserved = np.sqrt(1 + _ON_AXIS - normals[:, 0] ** 2) / (roots * crowds)
         weights = (1 - _RESERVE) * plain_weights + _RESERVE * total / (risks @ reserved) * reserved

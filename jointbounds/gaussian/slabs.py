@@ -90,12 +90,12 @@ class Slabs:
         n, dim = self.normals.shape
         if n > dim:
             return False
-        probe = _probe(n)
-        return bool(np.abs(self.normals @ (probe @ self.normals) - probe).max(initial=0) < 1e-14)
+        vector = probe(n)
+        return bool(np.abs(self.normals @ (vector @ self.normals) - vector).max(initial=0) < 1e-14)
 
     def parallel_groups(self) -> tuple[Indices, Array] | None:
         """Return for each row its group's leading row and ±1, or None if no two are parallel."""
-        projection = self.normals @ _probe(self.normals.shape[1])
+        projection = self.normals @ probe(self.normals.shape[1])
         size = np.abs(projection)
         order = size.argsort(kind="stable")
         size = size[order]
@@ -127,6 +127,6 @@ class Slabs:
 
 
 @lru_cache(maxsize=64)
-def _probe(dim: int) -> Array:
+def probe(dim: int) -> Array:
     """Return a fixed vector in no special direction."""
     return np.cos(np.arange(1.0, dim + 1) ** 2)

@@ -66,6 +66,17 @@ def crowd_and_faint_rows(rng, level):
     return joined([crowd, one_factor_case(np.full(faint, 0.99 * together), *limits)])
 
 
+def tight_crowds(rng, level):
+    """Unrelated groups of nearly equal rows. At a group's rim one row fails alone."""
+
+    def crowd(limit):
+        n, share = rng.choice([3, 10, 30]), rng.choice([0.999, 0.9999, 0.99999])
+        return one_factor_case(np.full(n, share), np.full(n, -np.inf), np.full(n, limit))
+
+    offsets = rng.choice([0, 1.5, 4]) * rng.random(rng.choice([2, 3, 5])) / max(level, 2)
+    return joined([crowd(level + offset) for offset in offsets])
+
+
 def autoregressive(rng, level):
     """A chain in time. Its density is carried from step to step, between the limits."""
     n, rho = rng.choice([5, 12, 24, 48]), rng.choice([-0.9, 0.5, 0.8, 0.95, 0.99])
@@ -100,7 +111,7 @@ def joined(cases):
 
 
 KINDS = [one_factor, blocks, one_factor, polygon, crowd_and_loner]
-KINDS += [crowd_and_faint_rows, autoregressive, crowd_and_faint_rows]
+KINDS += [crowd_and_faint_rows, autoregressive, tight_crowds]
 
 
 def varied_case(seed):

@@ -60,9 +60,11 @@ def test_intervals_cover_the_truth():
         ((30, 0.9998, 2.1), (3, 0.98, 3.77), 0.003),
         ((5, 0.9998, 3.13), (3, 0.98, 4.8), 0.003),
         ((40, 0.9998, 3.3), (1, 0, 4.59), 0.01),
+        ((40, 0.9998, 2.5), (40, 0.9998, 3.3), 0.01),
+        ((25, 0.99998, 2.5), (25, 0.99998, 2.6), 0.01),
     ],
 )
-def test_rows_with_a_sliver_of_the_risk_are_not_overlooked(crowd, others, rtol):
+def test_faint_rows_and_the_rim_of_a_second_crowd_are_not_overlooked(crowd, others, rtol):
     case = joined([alike(*crowd), alike(*others)])
     risks = [case.system.risk(rtol=rtol, rng=seed) for seed in range(40)]
     assert sum(not covers(risk, case.exact_risk) for risk in risks) <= 2
