@@ -264,3 +264,12 @@ def test_taps_settle_as_in_pandapower_and_are_held_otherwise(net):
     assert any("ConstControl" in note for note in feeder.without_generators().layout().notes)
     with pytest.raises(FeederError, match='Did you mean "trafo 0"'):
         feeder.set_positions({"trafo0": 1})
+
+
+def test_summing_uneven_phases_is_pointed_out():
+    net = networks.simple_four_bus_system()
+    pp.create_asymmetric_load(net, 2, p_a_mw=0.002, p_b_mw=0.002, p_c_mw=0.002)
+    assert not load_feeder(net).layout().notes
+    pp.create_asymmetric_sgen(net, 3, p_a_mw=0.005)
+    [note] = load_feeder(net).layout().notes
+    assert note.startswith("1 loads or generators differ between phases")

@@ -36,7 +36,7 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
     supplied = net.res_bus.vm_pu.reindex(net.bus.index).notna()
     nodes = tuple(map(str, net.bus.index[supplied]))
     dead = in_service(net, "bus").index.difference(net.bus.index[supplied])
-    for table in (*LOAD_TABLES, "sgen", "gen"):
+    for table in (*LOAD_TABLES, "sgen", "asymmetric_sgen", "gen"):
         elements = in_service(net, table)
         if cut_off := sorted(set(elements.bus[elements.bus.isin(dead)])):
             raise FeederError(
@@ -52,6 +52,12 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
     aliases, shared_names, notes = split_aliases(named, nodes, unusable)
     if len(dead):
         notes.append(f"No source supplies bus {listed(list(dead))}, which is left out.")
+    if uneven := _uneven_elements(net):
+        notes.append(
+            f"{uneven} loads or generators differ between phases, but the net is solved as "
+            "balanced. A single phase can break a limit that this model keeps, so its risks are "
+            "too low. For voltages by phase, use an OpenDSS model."
+        )
 
     # Closed switches merge buses, so a source's voltage may be that of several.
     row_of = net._pd2ppc_lookups["bus"]
@@ -101,6 +107,15 @@ def pv_generators(net: Net) -> dict[int, Generator]:
             unique = name if name and uses[name] == 1 else f"{name or 'sgen'} {index}"
             found[index] = Generator(unique, str(sgen.bus), kw, kva)
     return found
+
+
+def _uneven_elements(net: Net) -> int:
+    count = 0
+    for table in ("asymmetric_load", "asymmetric_sgen"):
+        rows = in_service(net, table)
+        a, b, c = (rows[f"p_{k}_mw"] + 1j * rows[f"q_{k}_mvar"] for k in "abc")
+        count += int(((a != b) | (b != c)).sum())
+    return count
 
 
 def _text(cell: object) -> str:
