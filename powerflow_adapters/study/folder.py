@@ -1,5 +1,6 @@
 """The output folder: one writer at a time, whole files only, and nothing lost."""
 
+import errno
 import hashlib
 import itertools
 import logging
@@ -34,13 +35,17 @@ class OutputFolder:
         self._workspace = path / _WORKSPACE
 
     def __enter__(self) -> Self:
-        if self.path.exists() and not self.path.is_dir():
-            raise ResultsError(f"{self.path} is a file. Give a folder for the results.")
-        if not self._workspace.exists():
-            self._refuse_others_files(None)  # before anything is added to the folder
         try:
+            if self.path.is_file():
+                raise ResultsError(f"{self.path} is a file. Give a folder for the results.")
+            if not self._workspace.exists():
+                self._refuse_others_files(None)  # before anything is added to the folder
             self._workspace.mkdir(parents=True, exist_ok=True)
-        except (PermissionError, NotADirectoryError) as error:
+            if not all(os.access(folder, os.W_OK) for folder in (self.path, self._workspace)):
+                raise PermissionError(errno.EACCES, "It is read-only")
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise
             raise ResultsError(
                 f"{self.path} cannot take the results: {error.strerror}. Choose another folder."
             ) from None
@@ -137,7 +142,10 @@ class OutputFolder:
         names = self._own_files(self.journal)
         if not names:
             return
-        folders = (self.path / "earlier" / str(number) for number in itertools.count(1))
+        shelf = self.path / "earlier"
+        if os.path.lexists(shelf) and not shelf.is_dir():
+            raise ResultsError(f"{shelf} is in the way of the folder for earlier results. Move it.")
+        folders = (shelf / str(number) for number in itertools.count(1))
         earlier = next(folder for folder in folders if not os.path.lexists(folder))
         earlier.mkdir(parents=True)
         for name in names:
@@ -155,8 +163,11 @@ def write_report(results: Results, path: Path, *, scratch: Path | None = None) -
     try:
         _write(scratch, [results.report()])
         scratch.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error  # not the scratch file
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_new(path: Path, text: str) -> None:

@@ -1,5 +1,6 @@
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -149,3 +150,24 @@ def test_a_damaged_journal_is_named(study_file, command):
     status, printed = command(*STUDY)
     assert status == 2
     assert "progress.sqlite is damaged" in printed
+
+
+@pytest.mark.parametrize("out", ["a" * 300, "day.csv/below", "taken", "read-only"], ids=len)
+def test_a_folder_that_cannot_take_results_is_refused_at_once(study_file, command, solved, out):
+    Path("taken").mkdir()
+    Path("taken/.jointbounds").touch()
+    Path("read-only/.jointbounds").mkdir(parents=True)
+    # Permissions do not bind the superuser, so they are played here.
+    with mock.patch("os.access", lambda path, mode: path != Path("read-only")):
+        status, printed = command(*STUDY, "--out", out)
+    assert (status, solved) == (2, [])
+    assert "cannot take the results" in printed
+
+
+def test_a_file_named_earlier_is_left_alone(study_file, command):
+    command(*STUDY)
+    Path("results/earlier").write_text("mine")
+    before = files_in("results")
+    status, printed = command(*STUDY, "--samples", 0)
+    assert (status, files_in("results")) == (2, before)
+    assert "in the way" in printed

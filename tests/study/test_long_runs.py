@@ -40,6 +40,8 @@ def unbroken(file):
 def start(file, tmp_path):
     """Start the command, in a process group of its own as a terminal would."""
     started = []
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def start(jobs=1, **options):
         flags = ["--out", tmp_path / "out", "--no-report", "--jobs", str(jobs)]
@@ -49,6 +51,7 @@ def start(file, tmp_path):
         return started[-1]
 
     yield start
+    signal.signal(signal.SIGINT, inherited)
     for process in started:
         process.kill()
         process.wait()
