@@ -3,8 +3,10 @@
 import argparse
 import atexit
 import gc
+import importlib.util
 import io
 import os
+import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
@@ -26,9 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return BAD_INPUT
-    if argv is None:
-        _tune_own_process()
     try:
+        if argv is None:
+            _tune_own_process()
         with _console():
             status = arguments.command(arguments)
             sys.stdout.flush()
@@ -52,6 +54,18 @@ def _tune_own_process() -> None:
     # Looking for garbage among freshly imported modules takes a tenth of a short study's time.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # SciPy's `from numpy import *` would load these too, which takes another tenth.
+    for name in ("f2py", "testing"):
+        _load_when_used("numpy", name)
+
+
+def _load_when_used(package: str, name: str) -> None:
+    spec = importlib.util.find_spec(f"{package}.{name}")
+    if spec is not None and spec.loader is not None and spec.name not in sys.modules:
+        spec.loader = importlib.util.LazyLoader(spec.loader)
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        setattr(sys.modules[package], name, module)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -198,7 +212,8 @@ def _explain(error: Exception, *, resumable: bool) -> int:
         _say(printable(f"{error}{notes}"))
         return BAD_INPUT
     if isinstance(error, OSError | WorkerError):
-        _say(printable(f"{error}{notes}") + f"\n{_GO_ON}" * resumable)
+        cause = re.sub(r"^\[Errno \d+\] ", "", str(error))
+        _say(printable(f"{cause}{notes}") + f"\n{_GO_ON}" * resumable)
     elif isinstance(error, MemoryError):
         _say("Memory ran out. Use fewer jobs, methods or steps.")
     else:
