@@ -4,10 +4,10 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from powerflow_adapters.study.formats import counted
 from powerflow_adapters.study.results import Results
 
 _WIDTH = 100
-_MOST_DAYS = 14
 
 
 def comparison(results: Results) -> str:
@@ -17,13 +17,13 @@ def comparison(results: Results) -> str:
     if settings["v_min"] is not None:
         limits = f"{settings['v_min']:g} to {settings['v_max']:g}"
     heading = (
-        f"{printable(settings['title'])}\n{_counted(len(results._timeline), 'step')}, "
-        f"{_counted(len(settings['pv']), 'site')}, {_counted(len(settings['monitor']), 'node')} "
+        f"{printable(settings['title'])}\n{counted(len(results._timeline), 'step')}, "
+        f"{counted(len(settings['pv']), 'site')}, {counted(len(settings['monitor']), 'node')} "
         f"held to {limits} pu with a joint risk of eps = {settings['eps']:g}"
     )
     notes = [*_remarks(results), *(f"Warning: {printable(text)}" for text in results.warnings)]
     wrapped = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
-    return "\n\n".join([heading, _by_method(results), _by_day(results), "\n".join(wrapped)])
+    return "\n\n".join([heading, _by_method(results), _by_period(results), "\n".join(wrapped)])
 
 
 def table(rows: Sequence[Sequence[str]], *, text_columns: int = 1) -> str:
@@ -73,17 +73,12 @@ def _by_method(results: Results) -> str:
     return table(rows)
 
 
-def _by_day(results: Results) -> str:
-    """By month instead, if there are too many days to read."""
-    days, costs = results._cost_by_day
-    period, length = ("day", 10) if len(days) <= _MOST_DAYS else ("month", 7)
-    periods = dict.fromkeys((day[:length] for day in days), 0.0)
-    for day, cost in zip(days, costs, strict=True):
-        periods[day[:length]] += cost
+def _by_period(results: Results) -> str:
+    period, names, costs = results._cost_table()
     cost_format = _cost_format(costs.sum(axis=0).tolist())
     rows = [[f"cost by {period}", *results.settings["methods"]]]
-    for name, by_method in periods.items():
-        rows.append([name, *(format(cost, cost_format) for cost in by_method)])  # type: ignore[attr-defined]
+    for name, by_method in zip(names, costs, strict=True):
+        rows.append([name, *(format(cost, cost_format) for cost in by_method)])
     return table(rows)
 
 
@@ -119,7 +114,3 @@ def _remarks(results: Results) -> list[str]:
             "and that chance is negligible."
         )
     return remarks + [f"Feeder: {printable(note)}" for note in results.layout.notes]
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -114,10 +114,17 @@ def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> 
         'start = "2012-08-01 11:00"',
         'end = "2012-08-01 11:55"',
         f"constant_load = {_STARTER_LOAD}",
+        "# For a meter's export, name its columns, and the power at which each counts as 1:",
+        '# pv_column = "PV (kW)"',
+        "# pv_rating_kw = 9.8",
+        '# load_column = "Load (kW)"',
+        "# load_base_kw = 350",
+        '# timezone = "Europe/Berlin"',
         "",
         "[uncertainty]",
         "relative_std = 0.10  # of each site's forecast",
         "correlation = 0.5  # between any two sites",
+        '# history = "errors.csv"  # past forecast errors, in place of those two',
     ]
     if not has_pv:
         lines += ["", "# Sample sites, at the loads with the lowest voltages. Put your own here."]

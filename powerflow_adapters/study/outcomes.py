@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -130,3 +131,11 @@ def join_names(names: Iterable[str]) -> str:
 def split_names(cell: str) -> list[str]:
     """The names that `join_names` put in a cell."""
     return next(csv.reader([cell], delimiter=" "))
+
+
+def counted_names(cells: NDArray[np.object_]) -> list[tuple[str, int]]:
+    """Each name with the number of cells that hold it, the most frequent first."""
+    counts: Counter[str] = Counter()
+    for cell, repeats in Counter(cells.tolist()).items():
+        counts.update(dict.fromkeys(split_names(cell), repeats))
+    return counts.most_common()

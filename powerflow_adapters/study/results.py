@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.backends.protocol import Layout
-from powerflow_adapters.study.outcomes import SOLVED, Outcomes, Timeline, split_names
+from powerflow_adapters.study.formats import counted
+from powerflow_adapters.study.outcomes import SOLVED, Outcomes, Timeline, counted_names
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LABEL_LENGTH = {"day": len("2012-08-01"), "month": len("2012-08"), "year": len("2012")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +68,7 @@ class Results:
 
     def __repr__(self) -> str:
         methods = ", ".join(self.settings["methods"])
-        return f"<Results of {methods} at {len(self._timeline):,} steps>"
+        return f"<Results of {methods} at {counted(len(self._timeline), 'step')}>"
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -81,7 +83,7 @@ class Results:
         """Cost by local calendar day, with a column for each method."""
         import pandas as pd
 
-        days, costs = self._cost_by_day
+        days, costs = self._cost_by("day")
         index = pd.DatetimeIndex(days, name="day")
         return pd.DataFrame(costs, index=index, columns=self.settings["methods"])
 
@@ -139,38 +141,50 @@ class Results:
         import pandas as pd
 
         bus_of = dict(zip(self._nodes, self.layout.bus_of_node, strict=True))
-        rows = []
-        for method, cells in zip(
-            self.settings["methods"], self._outcomes.columns["nodes"].T, strict=True
-        ):
-            counts = Counter(node for cell in cells if cell for node in split_names(cell))
-            rows += [(method, node, bus_of[node], count) for node, count in counts.most_common()]
+        rows = [
+            (method, node, bus_of[node], steps)
+            for method, columns in self._by_method.items()
+            for node, steps in counted_names(columns["nodes"])
+        ]
         return pd.DataFrame(rows, columns=["method", "node", "bus", "steps"])
+
+    @cached_property
+    def _by_method(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """Each method's columns of `steps`."""
+        return {
+            method: {name: values[:, index] for name, values in self._outcomes.columns.items()}
+            for index, method in enumerate(self.settings["methods"])
+        }
 
     @cached_property
     def _totals(self) -> dict[str, dict[str, float]]:
         """`summary` without pandas, which takes longer to import than a small study to run."""
-        timeline, columns = self._timeline, self._outcomes.columns
+        timeline = self._timeline
         available_kwh = float(timeline.hours @ timeline.forecast_kw.sum(axis=1))
         totals = {
-            method: _totals_of(
-                {name: values[:, index] for name, values in columns.items()},
-                available_kwh,
-                self.settings["eps"],
-            )
-            for index, method in enumerate(self.settings["methods"])
+            method: _totals_of(columns, available_kwh, self.settings["eps"])
+            for method, columns in self._by_method.items()
         }
         boole_cost = totals["boole"]["cost"] if "boole" in totals else np.nan
         for row in totals.values():
             row["saving_vs_boole"] = _ratio(boole_cost - row["cost"], abs(boole_cost))
         return totals
 
-    @cached_property
-    def _cost_by_day(self) -> tuple[list[str], NDArray[np.float64]]:
-        days, day = np.unique([label[:10] for label in self._timeline.labels], return_inverse=True)
-        costs = np.zeros((len(days), len(self.settings["methods"])))
-        np.add.at(costs, day, np.nan_to_num(self._outcomes.columns["cost"]))
-        return days.tolist(), costs
+    def _cost_by(self, period: str) -> tuple[list[str], NDArray[np.float64]]:
+        """Each local "day", "month" or "year", and its cost with each method."""
+        starts = [label[: _LABEL_LENGTH[period]] for label in self._timeline.labels]
+        names, which = np.unique(starts, return_inverse=True)
+        costs = np.zeros((len(names), len(self.settings["methods"])))
+        np.add.at(costs, which, np.nan_to_num(self._outcomes.columns["cost"]))
+        return names.tolist(), costs
+
+    def _cost_table(self) -> tuple[str, list[str], NDArray[np.float64]]:
+        """`_cost_by` the shortest period that leaves few enough rows to read, after its name."""
+        for period, most_rows in (("day", 14), ("month", 24)):
+            names, costs = self._cost_by(period)
+            if len(names) <= most_rows:
+                return period, names, costs
+        return "year", *self._cost_by("year")
 
     @cached_property
     def _times(self) -> pd.DatetimeIndex:

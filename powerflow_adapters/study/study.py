@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from powerflow_adapters.study import limits
 from powerflow_adapters.study.faults import Faults, shown
+from powerflow_adapters.study.formats import counted
 from powerflow_adapters.study.plan import KEYS, checked_methods, checked_samples, plan_of
 from powerflow_adapters.study.results import Results
 from powerflow_adapters.study.run import Run
@@ -107,8 +108,9 @@ class Study:
 
     def __repr__(self) -> str:
         plan = self._plan
-        sizes = f"{len(plan.settings['pv']):,} sites, {len(plan.timeline):,} steps"
-        return f"<Study on {plan.settings['feeder']}: {sizes}>"
+        sites = counted(len(plan.settings["pv"]), "site")
+        steps = counted(len(plan.timeline), "step")
+        return f"<Study on {plan.settings['feeder']}: {sites}, {steps}>"
 
     def run(
         self,

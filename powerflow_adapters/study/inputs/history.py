@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .options import HistoryOptions, Rated
-from .power import Source, find_sources, pv_headings, read_fraction, read_pv, sources_of
+from .power import PVColumn, find_sources, pv_headings, read_fraction, read_pv, sources_of
 from .sources import read_table
 from .tables import Table
 from .text import InputError
-from .timeline import Timeline, find_time_columns, read_timeline, time_headings
+from .timeline import TimedRows, find_time_columns, read_timeline, time_headings
 
 _ERROR_NAMES = ("error", "errors", "forecast error", "pv error", "relative error")
 _FORECAST_NAMES = ("forecast", "predicted", "prediction", "prognose")
@@ -126,7 +126,7 @@ class _Reader:
     sites: Sequence[Rated]
     options: HistoryOptions
     rows: NDArray[np.intp]
-    timeline: Timeline | None
+    timeline: TimedRows | None
 
     @property
     def step_hours(self) -> float | None:
@@ -206,7 +206,7 @@ class _Reader:
             return self.table.require(name, option)
         return self.table.find(*words, *_paired("pv", words))
 
-    def _sources(self, own: list[int | None], words: Sequence[str], option: str) -> list[Source]:
+    def _sources(self, own: list[int | None], words: Sequence[str], option: str) -> list[PVColumn]:
         shared = self._shared(words, option)
         if shared is None and None in own:
             raise InputError(
@@ -216,7 +216,7 @@ class _Reader:
             )
         return sources_of(self.table, self.sites, own, shared, self.options)
 
-    def _pv(self, sources: list[Source]) -> NDArray[np.float64]:
+    def _pv(self, sources: list[PVColumn]) -> NDArray[np.float64]:
         read = {
             source: read_pv(self.table, source, self.rows, self.options, self.step_hours)
             for source in dict.fromkeys(sources)

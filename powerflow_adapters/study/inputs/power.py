@@ -25,7 +25,7 @@ _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
 @dataclass(frozen=True)
-class Source:
+class PVColumn:
     """A column of PV.
 
     Attributes:
@@ -67,7 +67,7 @@ def find_sources(
     options: SeriesOptions,
     shared_names: Sequence[str] = PV_NAMES,
     what: str = "PV",
-) -> list[Source]:
+) -> list[PVColumn]:
     """Each site's own column, or else the shared one."""
     own = own_columns(table, sites, options)
     if options.pv_column is not None:
@@ -91,7 +91,7 @@ def sources_of(
     own: Sequence[int | None],
     shared: int | None,
     options: SeriesOptions,
-) -> list[Source]:
+) -> list[PVColumn]:
     """Pair each site's column with the rating that it refers to."""
     rating_kw = options.pv_rating_kw or (sites[0].kw if len(sites) == 1 else None)
     if options.pv_rating_kw is not None and None not in own:
@@ -100,9 +100,9 @@ def sources_of(
             "has its own, which goes by the site's kw. Remove it, or give pv_column."
         )
     sources = [
-        Source(shared or 0, rating_kw)
+        PVColumn(shared or 0, rating_kw)
         if column is None
-        else Source(column, site.kw, key(table.header[column]) == key(site.name))
+        else PVColumn(column, site.kw, key(table.header[column]) == key(site.name))
         for site, column in zip(sites, own, strict=True)
     ]
     if shared is not None and 0 < own.count(None) < len(own):
@@ -150,7 +150,7 @@ def kw_per_unit(table: Table, column: int, unit: str, step_hours: float | None) 
 
 def read_fraction(
     table: Table,
-    source: Source,
+    source: PVColumn,
     rows: NDArray[np.intp],
     options: SeriesOptions,
     step_hours: float | None,
@@ -185,7 +185,7 @@ def read_fraction(
 
 def read_pv(
     table: Table,
-    source: Source,
+    source: PVColumn,
     rows: NDArray[np.intp],
     options: SeriesOptions,
     step_hours: float | None,

@@ -14,7 +14,7 @@ from .sources import read_table
 from .tables import Table
 from .text import InputError
 from .timeline import (
-    Timeline,
+    TimedRows,
     find_time_columns,
     read_timeline,
     refuse_gaps,
@@ -194,7 +194,7 @@ def _read_load(
 
 
 def _complete_rows(
-    table: Table, timeline: Timeline, values: NDArray[np.float64], columns: list[int], gaps: str
+    table: Table, timeline: TimedRows, values: NDArray[np.float64], columns: list[int], gaps: str
 ) -> NDArray[np.bool_]:
     missing = np.isnan(values)
     complete = np.asarray(~missing.any(axis=1))
@@ -216,7 +216,7 @@ def _complete_rows(
     return complete
 
 
-def _hours(table: Table, timeline: Timeline, step_s: int, gaps: str) -> NDArray[np.float64]:
+def _hours(table: Table, timeline: TimedRows, step_s: int, gaps: str) -> NDArray[np.float64]:
     intervals = timeline.intervals_s
     uneven = ~timeline.is_regular(step_s)
     if gaps == "skip":

@@ -40,7 +40,7 @@ _CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europ
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TimedRows:
     """Rows in the order of time, with their clock times and offsets from UTC in seconds.
 
     `lone_step_s` is the length of a single row: an hour, or the step of the rows it was among.
@@ -51,9 +51,9 @@ class Timeline:
     offset_s: NDArray[np.int64] | None
     lone_step_s: int = 3600
 
-    def __getitem__(self, keep: NDArray[np.bool_] | NDArray[np.intp]) -> "Timeline":
+    def __getitem__(self, keep: NDArray[np.bool_] | NDArray[np.intp]) -> "TimedRows":
         offset_s = None if self.offset_s is None else self.offset_s[keep]
-        return Timeline(self.rows[keep], self.clock_s[keep], offset_s, self.lone_step_s)
+        return TimedRows(self.rows[keep], self.clock_s[keep], offset_s, self.lone_step_s)
 
     @property
     def intervals_s(self) -> NDArray[np.int64]:
@@ -135,7 +135,7 @@ def _looks_like_date(table: Table, column: int) -> bool:
     return isinstance(content, str) and re.match(pattern, content) is not None
 
 
-def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> Timeline:
+def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> TimedRows:
     """Sort the rows within the date range by time, and refuse a time that occurs twice."""
     stamps = read_stamps(table, _time_cells(table, columns), options)
     if (absurd := (stamps.clock_s < _EARLIEST_S) | (stamps.clock_s >= _LATEST_S)).any():
@@ -150,7 +150,7 @@ def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> T
 
         stamps = in_zone(table, stamps, options.timezone)
     instants = stamps.clock_s - (0 if stamps.offset_s is None else stamps.offset_s)
-    timeline = Timeline(np.arange(len(instants)), stamps.clock_s, stamps.offset_s)
+    timeline = TimedRows(np.arange(len(instants)), stamps.clock_s, stamps.offset_s)
     timeline = _within_range(table, timeline[np.argsort(instants, kind="stable")], options)
 
     repeats = np.flatnonzero(timeline.intervals_s == 0)
@@ -166,7 +166,7 @@ def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> T
     return timeline
 
 
-def refuse_gaps(table: Table, timeline: Timeline) -> None:
+def refuse_gaps(table: Table, timeline: TimedRows) -> None:
     """Name the first place where the rows are not one step apart."""
     step_s = timeline.step_s
     uneven = np.flatnonzero(~timeline.is_regular(step_s))
@@ -195,7 +195,7 @@ def _and_more(count: int) -> str:
     return f" (the first of {count:,})" if count > 1 else ""
 
 
-def _may_be_clock_change(timeline: Timeline, index: int) -> bool:
+def _may_be_clock_change(timeline: TimedRows, index: int) -> bool:
     return timeline.offset_s is None and bool((timeline.clock_s[index] + 3600) % DAY_S <= 5 * 3600)
 
 
@@ -213,7 +213,7 @@ def _time_cells(table: Table, columns: list[int]) -> list[str]:
     return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
 
 
-def _within_range(table: Table, timeline: Timeline, options: SeriesOptions) -> Timeline:
+def _within_range(table: Table, timeline: TimedRows, options: SeriesOptions) -> TimedRows:
     keep = np.ones(len(timeline.rows), dtype=bool)
     if options.start is not None:
         keep &= _seconds_after(timeline, "start", options.start) >= 0
@@ -227,7 +227,7 @@ def _within_range(table: Table, timeline: Timeline, options: SeriesOptions) -> T
     return replace(timeline[keep], lone_step_s=timeline.step_s)
 
 
-def _seconds_after(timeline: Timeline, option: str, limit: str | date) -> NDArray[np.int64]:
+def _seconds_after(timeline: TimedRows, option: str, limit: str | date) -> NDArray[np.int64]:
     text = str(limit).strip()
     try:
         moment = datetime.fromisoformat(text)

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from powerflow_adapters.study.formats import counted, listed, percent, short
 from powerflow_adapters.study.results import Results
-
-from .formats import counted, listed, percent, short
 
 METHODS = {
     "deterministic": "Trusts the forecast, and leaves no room for errors.",

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from .formats import power_of_ten, short
+from powerflow_adapters.study.formats import power_of_ten, short
 
 Array = NDArray[np.float64]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.study.formats import energy, number, percent
 from powerflow_adapters.study.results import Results
 
 from .charts import Array, Bar, Bars, Chart, Mark, Series, Tick, linear_scale, log_scale, paths
-from .formats import energy, number, percent
 from .time_axis import TimeAxis
 
 _MOST_SITES = 20
@@ -139,7 +139,7 @@ class Figures:
         return Bars("forecast energy given up, and its share of the site's", bars)
 
     def _column(self, name: str, method: str) -> NDArray[Any]:
-        return self._results._outcomes.columns[name][:, self._methods.index(method)]
+        return self._results._by_method[method][name]
 
     def _of_methods(
         self, name: str, methods: Sequence[str], combine: np.ufunc = np.fmax

@@ -2,24 +2,21 @@
 
 import math
 import re
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from powerflow_adapters.study.outcomes import split_names
+from powerflow_adapters.study import formats
+from powerflow_adapters.study.outcomes import counted_names, split_names
 from powerflow_adapters.study.results import Results
 
-from . import assumptions, formats
+from . import assumptions
 from .charts import SIZE
 from .feeder_map import draw_feeder
 from .figures import Figures
-from .verdicts import FALSE_ALARM, judge, recommend
-
-_MOST_DAYS = 14
-_MOST_MONTHS = 24
+from .verdicts import FALSE_ALARM, NEAR_TIE, judge, recommend
 
 
 @dataclass(frozen=True)
@@ -41,19 +38,15 @@ class _BooleGain:
 
 def render(results: Results) -> str:
     """The report as one HTML page, without scripts or links to other files."""
-    settings, columns = results.settings, results._outcomes.columns
-    methods, eps = list(settings["methods"]), settings["eps"]
-    by_method = {
-        method: {name: values[:, index] for name, values in columns.items()}
-        for index, method in enumerate(methods)
-    }
-    verdicts = [judge(method, by_method[method], eps) for method in methods]
+    settings, by_method = results.settings, results._by_method
+    eps = settings["eps"]
+    verdicts = [judge(method, columns, eps) for method, columns in by_method.items()]
     choice = recommend(verdicts)
     focus = choice or min(verdicts, key=lambda v: (not v.kept_in_theory, -v.cost))
     steps = by_method[focus.method]
 
     bus_of = dict(zip(results._nodes, results.layout.bus_of_node, strict=True))
-    binding = _node_counts(steps["nodes"])
+    binding = counted_names(steps["nodes"])
     buses = set(bus_of.values())
     # A site on one phase, "611.3", is drawn at its bus.
     site_buses = dict.fromkeys(
@@ -79,10 +72,10 @@ def render(results: Results) -> str:
         feeder=draw_feeder(results.layout, site_buses, binding_buses[:12]),
         binding=binding,
         unsafe=[
-            (labels[i], steps["status"][i], steps["risk"][i], split_names(steps["nodes"][i] or ""))
+            (labels[i], steps["status"][i], steps["risk"][i], split_names(steps["nodes"][i]))
             for i in unsafe[:8]
         ],
-        gain=_boole_gain(results, by_method),
+        gain=_boole_gain(results),
         periods=_cost_by_period(results),
         assumptions=list(assumptions.assumptions(results)),
         limits=assumptions.limits(settings),
@@ -101,18 +94,14 @@ def _environment() -> jinja2.Environment:
     for name in ("number", "short", "percent", "energy", "counted", "listed"):
         environment.filters[name] = getattr(formats, name)
     environment.tests["finite"] = math.isfinite
-    environment.globals.update(SIZE=SIZE, FALSE_ALARM=FALSE_ALARM, METHODS=assumptions.METHODS)
+    environment.globals.update(
+        SIZE=SIZE, FALSE_ALARM=FALSE_ALARM, NEAR_TIE=NEAR_TIE, METHODS=assumptions.METHODS
+    )
     return environment
 
 
-def _node_counts(cells: np.ndarray) -> list[tuple[str, int]]:
-    counts: Counter[str] = Counter()
-    for cell, steps in Counter(cells.tolist()).items():
-        counts.update(dict.fromkeys(split_names(cell) if cell else (), steps))
-    return counts.most_common()
-
-
-def _boole_gain(results: Results, by_method: dict[str, dict[str, Any]]) -> _BooleGain | None:
+def _boole_gain(results: Results) -> _BooleGain | None:
+    by_method = results._by_method
     if "improved-boole" not in by_method:
         return None
     settings = results.settings
@@ -123,16 +112,8 @@ def _boole_gain(results: Results, by_method: dict[str, dict[str, Any]]) -> _Bool
 
 
 def _cost_by_period(results: Results) -> dict[str, Any]:
-    """By day, or by month or year where days would be too many to read."""
-    days, costs = results._cost_by_day
-    name, length = "day", len("2012-08-01")
-    if len(days) > _MOST_DAYS:
-        is_short = len({day[:7] for day in days}) <= _MOST_MONTHS
-        name, length = ("month", len("2012-08")) if is_short else ("year", len("2012"))
-    periods, period_of_day = np.unique([day[:length] for day in days], return_inverse=True)
-    sums = np.zeros((len(periods), costs.shape[1]))
-    np.add.at(sums, period_of_day, costs)
+    name, periods, sums = results._cost_table()
     decimals = len(formats.number(np.abs(sums).max(), 4).partition(".")[2][:6])
-    rows = [*zip(periods.tolist(), sums, strict=True), ("Total", sums.sum(axis=0))]
+    rows = [*zip(periods, sums, strict=True), ("Total", sums.sum(axis=0))]
     cells = [(period, [f"{cost:z,.{decimals}f}" for cost in row]) for period, row in rows]
     return {"name": name, "rows": cells}

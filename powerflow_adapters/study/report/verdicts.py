@@ -15,6 +15,8 @@ from scipy.special import betainc, betaincinv, rel_entr
 
 FALSE_ALARM = 0.01
 """The most often that one kind of evidence accuses a method that keeps eps at every step."""
+NEAR_TIE = 0.01
+"""The share of its cost by which another method must undercut joint-ac to be preferred."""
 
 # A check confirms a method only if it would have noticed a risk of this many times eps.
 _RESOLUTION = 1.5
@@ -148,9 +150,14 @@ def recommend(verdicts: Sequence[Verdict]) -> Verdict | None:
     candidates = [verdict for verdict in kept if verdict.guaranteed] or kept
     exact = next((verdict for verdict in candidates if verdict.method == "joint-ac"), None)
     if exact is not None:
-        # What undercuts the nonlinear optimum unchecked probably owes that to the linear model.
-        candidates = [
-            v for v in candidates if v.is_checked or v.is_backtested or v.cost >= exact.cost
+        # What undercuts the nonlinear optimum unchecked, or barely, probably owes that to the
+        # linear model. Nor is it a saving to give up on steps that can be made safe.
+        candidates = [exact] + [
+            v
+            for v in candidates
+            if (v.is_checked or v.is_backtested)
+            and v.cost < exact.cost - NEAR_TIE * abs(exact.cost)
+            and v.unsafe_steps <= exact.unsafe_steps
         ]
     if not candidates:
         return None
@@ -199,7 +206,7 @@ def _shared_draws(
     hits, trials, binds = hits[tried], trials[tried], binds[tried]
     steps_over = int(np.sum(_p_value(hits, trials, eps) < level / len(hits)))
     # Each error breaks a share of those steps. Hoeffding's bound holds for a mean of shares.
-    mean = max(np.mean(hits[binds] / trials[binds]), eps) if binds.any() else eps
+    mean = max(float(np.mean(hits[binds] / trials[binds])), eps) if binds.any() else eps
     surprise = trials.min() * (rel_entr(mean, eps) + rel_entr(1 - mean, 1 - eps))
     worst = np.argmax(hits / trials)
     rate = Rate(int(hits[worst]), int(trials[worst]))

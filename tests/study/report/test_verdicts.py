@@ -102,3 +102,11 @@ def test_a_handful_of_held_out_errors_does_not_undercut_joint_ac():
     few, many = (verdict(cost=2, backtest_draws=n, backtest_violations=0) for n in (10, 1000))
     assert recommend([few, exact]) is exact
     assert recommend([many, exact]) is many
+
+
+def test_joint_ac_yields_only_to_a_clear_saving_at_the_same_safety():
+    exact = verdict("joint-ac", steps=2, hits=100, cost=100)
+    assert recommend([verdict(steps=2, hits=100, cost=99.9), exact]) is exact
+    gives_up = verdict(steps=2, hits=100, cost=90, status=["optimal", "unsafe"])
+    assert recommend([gives_up, exact]) is exact
+    assert recommend([verdict(steps=2, hits=100, cost=90), exact]).method == "joint"

@@ -1,4 +1,4 @@
-"""Numbers and lists as the report writes them."""
+"""Numbers and lists as the report and the messages write them."""
 
 import math
 from collections.abc import Sequence
