@@ -107,7 +107,7 @@ def plan_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Plan:
     checksums = fingerprint.file_checksums(layout.files or ([path.resolve()] if path else []))
     name = _name_of(keys["feeder"], feeder)
     record = {
-        "title": keys.get("title", f"PV curtailment on {Path(name).name}"),
+        "title": keys.get("title") or f"PV curtailment on {Path(name).name}",
         "feeder": name,
         "backend": keys.get("backend"),
         "profiles": _zone_of(origin.data) | origin.given,

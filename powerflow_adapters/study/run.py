@@ -4,7 +4,7 @@ import copy
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,8 +58,9 @@ class Run:
 
     @property
     def inputs(self) -> dict[str, str]:
-        """The fingerprint: two runs with the same one give the same results."""
+        """The fingerprint: two runs with the same one give the same numbers."""
         settings = {key: fingerprint.shown(value) for key, value in self.settings.items()}
+        del settings["title"]
         software = fingerprint.digest(self.versions, fingerprint.code_digest())
         return settings | self.plan.digests | {"the software": software}
 
@@ -70,8 +71,12 @@ class Run:
             if folder.holds(inputs):
                 log.info("%s already holds this study's results. Nothing is solved again.", path)
                 results = Results.load(path)
-                folder.journal.forget(inputs)
-                folder.complete(results)
+                if results.settings["title"] == self.plan.settings["title"]:
+                    folder.journal.forget(inputs)
+                    folder.complete(results)
+                else:
+                    results = replace(results, settings=self.settings)
+                    folder.publish(results)
             else:
                 folder.make_room(inputs)
                 results = self.solve(folder.journal)

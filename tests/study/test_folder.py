@@ -171,3 +171,12 @@ def test_a_file_named_earlier_is_left_alone(study_file, command):
     status, printed = command(*STUDY, "--samples", 0)
     assert (status, files_in("results")) == (2, before)
     assert "in the way" in printed
+
+
+def test_a_new_title_solves_nothing_again(tmp_path, solved):
+    first = small_study().run(out=tmp_path)
+    solved.clear()
+    small_study(title="For the council").run(out=tmp_path)
+    assert solved == []
+    assert "<h1>For the council" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert_same_tables(pfa.Results.load(tmp_path), first)
