@@ -14,8 +14,10 @@ from jointbounds.bounds.second_order import Overlaps
 from jointbounds.gaussian.slabs import Slabs
 
 _PAIR_ROWS = 300
-# Beside the largest risk, one this small is lost in the allowance for rounding.
-_UNPAIRED = 1e-12
+# Rows with less than this fraction of the largest risk are not worth pairing.
+_UNPAIRED = 1e-9
+# This fraction of a risk is lost in every allowance for rounding.
+_NOTHING = 1e-14
 # Below this risk, pair probabilities that matter lose digits to underflow.
 _SMALLEST_FOR_PAIRS = 1e-290
 _CORRELATION_ERROR = 2e-15
@@ -102,7 +104,7 @@ def one_row_decides(slabs: Slabs) -> bool:
     holds = ndtr((slabs.upper[top] - rho * np.minimum(slabs.upper, 1e100)) / spread)
     holds[rho == 0] = 1
     holds[top] = 0
-    return bool(np.exp(slabs.log_risks - slabs.log_risks[top]) @ holds < _UNPAIRED / 100)
+    return bool(np.exp(slabs.log_risks - slabs.log_risks[top]) @ holds < _NOTHING)
 
 
 def _pair_bounds(slabs: Slabs) -> Bounds:

@@ -5,7 +5,7 @@ face fails on a half of that line, so the risk on it is the largest tail on each
 """
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -28,7 +28,7 @@ _FREE_SHARE = 1 / 8
 # This many faces by a block of points stay in the processor's cache.
 _TILE_FACES = 128
 _PILOT_POINTS = 64
-_CAP_QUANTILES = np.array([0.8, 0.5, 0.15])
+_CAP_QUANTILES = np.array([0.2, 0.5, 0.85])
 
 
 class RiskOnLines:
@@ -81,7 +81,8 @@ class RiskOnLines:
         values[1] = mixture.free * math.exp(self.log_scale)
         density, zero = values[1].copy(), z.dtype.type(0)
         for side, tile in self._tiles:
-            tails = self._tails(tile, z)
+            crossings = self._crossings[tile] @ z
+            tails = _looked_up_tails(crossings) if mixture.coarse else ndtr(-crossings)
             np.maximum(largest[side], tails.max(axis=0), out=largest[side])
             density += self._weights[tile] @ tails
             weights = self._control_weights[tile]
@@ -92,22 +93,22 @@ class RiskOnLines:
         values /= density
         return values
 
-    def _tails(self, tile: slice, z: Array) -> Array:
-        crossings = self._crossings[tile] @ z
-        return _looked_up_tails(crossings) if self._mixture.coarse else ndtr(-crossings)
-
     def _choose_caps(self, z: Array) -> tuple[Array, Array]:
         """Return falling caps that spread over the largest tails, and the controls' means."""
         mixture = self._mixture
-        largest = np.max([self._tails(tile, z).max(axis=0) for _, tile in self._tiles], axis=0)
-        caps = np.sort(largest)[(_CAP_QUANTILES * len(largest)).astype(int)]
+        first = reduce(np.minimum, ((self._crossings[t] @ z).min(axis=0) for _, t in self._tiles))
+        first.sort()
+        ends = first[(_CAP_QUANTILES * len(first)).astype(int)].astype(float)
+        if mixture.coarse:
+            ends = np.minimum(ends / _TABLE_STEPS + _TABLE_START, _TABLE_END)
         # A tail capped at c is the chance to fail beyond the point that leaves c of the line.
-        corners = np.empty((2, len(caps), len(self._slopes)))
-        corners[0], corners[1] = mixture.limits, -ndtri(caps[:, None].astype(float))
-        capped = quadrants(corners.reshape(2, -1), np.tile(self._slopes, len(caps)))
-        risks = np.vstack([np.exp(mixture.log_p), capped.reshape(len(caps), -1)])
-        means = risks @ self._control_weights / math.exp(self.log_scale)
-        return caps, np.append(mixture.free, means)
+        caps = ndtr(-ends).astype(z.dtype)
+        pairs = np.empty((3, len(caps), len(self._slopes)))
+        pairs[0], pairs[2] = mixture.limits, self._slopes
+        pairs[1] = -ndtri(caps[:, None].astype(float))
+        capped = quadrants(pairs[:2].reshape(2, -1), pairs[2].ravel()).reshape(len(caps), -1)
+        weights = self._control_weights.astype(float) / math.exp(self.log_scale)
+        return caps, np.array([mixture.free, np.exp(mixture.log_p) @ weights, *capped @ weights])
 
     def _beyond_underflow(self, crossings: Array) -> Array:
         log_tails = log_ndtr(-crossings)

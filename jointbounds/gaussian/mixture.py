@@ -58,7 +58,7 @@ def crowding(faces: Faces) -> Array:
 def along_principal_axes(normals: Array, weights: Array, dtype: type) -> Array:
     """Rewrite the normals in a basis whose first axes carry most of their weight."""
     n, dim = normals.shape
-    if 2 * n <= dim or n < dim <= 2 * _LEADING_AXES:
+    if 2 * n <= dim:
         normals = np.transpose(np.linalg.qr(normals.T, mode="r"))
         dim = n
     if dim <= 2 * _LEADING_AXES:

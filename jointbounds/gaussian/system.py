@@ -151,7 +151,8 @@ class GaussianSystem:
         """Estimate the chance that every row fails at once.
 
         One-sided rows are followed into the far tail. If some row has two limits, the draws are
-        plain ones. The options are those of `risk`.
+        plain ones. With far more rows than dimensions of noise, the cap may come first and leave
+        a wide interval. The options are those of `risk`.
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
@@ -171,6 +172,7 @@ class GaussianSystem:
 
         The options are those of `risk`. Sampling stops when the root sum of squares of the
         errors is within `rtol` of the total, for the shares and for the gradient alike.
+        Where thousands of rows share the risk, the cap comes first: ask for `rtol=0.1` there.
         """
         goal = Goal.checked(rtol, confidence, samples, rng)
         if goal.samples is not None and goal.samples < REPLICATES:

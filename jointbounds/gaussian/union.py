@@ -54,14 +54,11 @@ def estimate_risk(
         return proven
 
     rows, log_rest = distinct.riskiest(log_largest + math.log(_NEGLIGIBLE * goal.rtol))
-    kept = distinct if len(rows) == len(distinct) else distinct.take(rows)
+    faces = (distinct if len(rows) == len(distinct) else distinct.take(rows)).faces()
 
     def with_rest(found: LogRange) -> LogRange:
         return found._replace(high=min(0.0, float(np.logaddexp(found.high, log_rest))))
 
-    if kept is not distinct and kept.are_independent():
-        return with_rest(_independent_risk(kept)).within(proven)
-    faces = kept.faces()
     estimates = refinements(RiskOnLines(faces, crowding(faces), goal.rtol), goal)
     return refine(map(with_rest, estimates), proven, is_met)
 
