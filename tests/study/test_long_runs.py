@@ -146,6 +146,7 @@ def test_a_full_disk_loses_nothing(start, tmp_path, unbroken):
 
 
 def test_two_jobs_give_the_same_digits_on_a_feeder_with_regulators(shared):
+    pytest.importorskip("opendssdirect")
     study = pfa.Study.from_file(shared / "cases" / "studies" / "ieee13.toml", samples=500)
     assert_same_tables(study.run(jobs=2), study.run())
 
