@@ -214,7 +214,7 @@ class Newton:
         expansions = []
         for before, after in zip(here.expansions, there.expansions, strict=True):
             rise = (before.gradient + after.gradient) @ (there.x - here.x)[after.columns] / 2
-            doubt = min(max(before.beta + rise - after.beta, 0.0), _JITTER * self.resolution)
+            doubt = min(max(before.beta + float(rise) - after.beta, 0.0), _JITTER * self.resolution)
             expansions.append(replace(after, beta=after.beta + doubt))
         return replace(there, expansions=expansions)
 
