@@ -172,7 +172,7 @@ class GaussianSystem:
 
         The options are those of `risk`. Sampling stops when the root sum of squares of the
         errors is within `rtol` of the total, for the shares and for the gradient alike.
-        Where thousands of rows share the risk, the cap comes first: ask for `rtol=0.1` there.
+        Where thousands of rows share the risk, the cap comes first: ask for 0.1 or more there.
         """
         goal = Goal.checked(rtol, confidence, samples, rng)
         if goal.samples is not None and goal.samples < REPLICATES:

@@ -5,6 +5,9 @@ estimate is three standard errors, about our 99%. On many of these systems it wo
 so its points are capped: where it stops at the cap, its time and the ratio are lower limits. SciPy
 does not report that, so > marks the runs that took about as long as the cap does. `--full` leaves
 it its own cap of a million points a row, and takes hours.
+
+SciPy's first round has about 1,400 points a row whatever the tolerance. At a risk of 1e-2 that can
+be more than ±1% needs, so read its error beside the ratio.
 """
 
 import argparse
