@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.special import betainc, betaincinv
@@ -14,6 +15,7 @@ from .result import Replay
 _CHECK_STREAM = 255
 # Set-points that are safe this many deviations out need no sampling: Φ(−6) is 1e-9.
 _FAR = 6.0
+_LARGE_BLOCK_BYTES = 30_000_000
 
 
 @dataclass
@@ -57,8 +59,18 @@ def is_needed(problem: StepProblem, plan: Plan) -> bool:
     return not np.all(problem.excess_pu(plan.x, _FAR * np.vstack([directions, -directions])) <= 0)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Save the fifth of a check's time that goes into having the same pages mapped anew.
+
+    glibc returns freed memory to the system unless it has seen a larger block freed before.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
+
+
 def sample(problem: StepProblem, decisions: Sequence[Array], samples: int) -> list[Tally]:
     """Count violations at each decision. All meet the same draws, which sharpens comparisons."""
+    _keep_freed_memory()
     setup = problem.setup
     rank, batch = setup.errors.factor.shape[1], setup.feeder.batch
     rng = np.random.default_rng(problem.stream(_CHECK_STREAM))

@@ -24,9 +24,9 @@ REPEATS = 3
 def best_seconds(run: Callable[[], object]) -> float:
     seconds = []
     for _ in range(REPEATS):
-        start = time.process_time()
+        start = time.perf_counter()
         run()
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
     return min(seconds)
 
 
@@ -55,7 +55,7 @@ def compare(name: str, draws: int) -> str:
 
 
 def main() -> None:
-    print("| feeder | nodes | flows | OpenDSS loop, CPU s | backend, CPU s | ratio | error, pu |")
+    print("| feeder | nodes | flows | OpenDSS loop, s | backend, s | ratio | error, pu |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
     for name, draws in DRAWS.items():
         print(compare(name, draws), flush=True)

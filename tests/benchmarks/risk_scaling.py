@@ -1,6 +1,6 @@
 """Time and memory of risk() as the rows grow: python -m tests.benchmarks.risk_scaling.
 
-Time is processor time for building the system and estimating to ±1%, the mean over three seeds.
+Time is that of building the system and estimating to ±1%, the mean over three seeds.
 Memory is the peak of the arrays allocated, the input included.
 """
 
@@ -39,9 +39,9 @@ KINDS = {
 def measure(A):
     """Give all rows the same risk, 0.01 in sum, so that none can be left out."""
     upper = -ndtri(0.01 / len(A)) * np.linalg.norm(A, axis=1)
-    start = time.process_time()
+    start = time.perf_counter()
     risks = [GaussianSystem(A, upper=upper).risk(rng=seed) for seed in SEEDS]
-    seconds = (time.process_time() - start) / len(SEEDS)
+    seconds = (time.perf_counter() - start) / len(SEEDS)
     assert all(risk.converged for risk in risks)
     tracemalloc.start()
     GaussianSystem(A, upper=upper).risk(rtol=0.1)

@@ -49,9 +49,9 @@ def scipys(case, seed, cap):
 
 
 def timed(estimate, case, seed, *options):
-    start = time.process_time()
+    start = time.perf_counter()
     value = estimate(case, seed, *options)
-    return time.process_time() - start, abs(value / case.exact_risk - 1)
+    return time.perf_counter() - start, abs(value / case.exact_risk - 1)
 
 
 def seconds_to_reach(cap, rows):
