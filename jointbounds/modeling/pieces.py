@@ -13,9 +13,6 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from .noise import random_vectors
 from .tree import flat, shown
 
-# cvxpy 1.6.0 has no atom for arrays.
-_Broadcast = Promote | getattr(cp, "broadcast_to", Promote)
-
 
 def pieces_of(constraint: cp.Constraint) -> list[cp.Expression]:
     """One expression for a plain inequality, and one for each branch of an abs, max or min."""
@@ -47,7 +44,7 @@ def _terms(expression: cp.Expression) -> list[tuple[float, cp.Expression]]:
     while stack:
         weight, node = stack.pop()
         numbers = [_number(arg) for arg in node.args]
-        if isinstance(node, AddExpression | _Broadcast):
+        if isinstance(node, AddExpression | Promote | cp.broadcast_to):
             stack.extend((weight, arg) for arg in reversed(node.args))
         elif isinstance(node, NegExpression):
             stack.append((-weight, node.args[0]))
