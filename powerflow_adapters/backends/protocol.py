@@ -6,10 +6,13 @@ injected: "712" spreads it evenly over the bus's phases, "712.1" puts it on one.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
+
+from powerflow_adapters.backends.inverters import Inverter
 
 
 class FeederError(ValueError):
@@ -32,6 +35,9 @@ class Injections:
         buses: Where constant power is injected. A bus may appear more than once.
         power_kva: kW + j·kvar into the feeder, of shape (draws, buses).
         load_scale: The factor on every load's P and Q, of shape (draws,).
+        load_factors: A further factor on each load, of shape (draws, loads), or (1, loads) if
+            all draws have the same. It is None unless the backend `HasLoads`.
+        time: The local time, if it is known, for controls that follow the clock.
 
     >>> two_draws = Injections(("724",), [[500], [500 - 100j]], load_scale=0.3)
     >>> two_draws.power_kva.shape, two_draws.load_scale.tolist()
@@ -41,6 +47,8 @@ class Injections:
     buses: tuple[str, ...]
     power_kva: NDArray[np.complex128]
     load_scale: NDArray[np.float64]
+    load_factors: NDArray[np.float64] | None = None
+    time: datetime | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.buses, str):
@@ -60,9 +68,27 @@ class Injections:
                 f"load_scale has shape {load_scale.shape}, but needs ({len(power_kva)},): "
                 "one factor for each draw."
             )
+        if self.load_factors is not None:
+            factors = np.asarray(self.load_factors, dtype=np.float64)
+            if factors.ndim != 2 or len(factors) not in (1, len(power_kva)):
+                raise ValueError(
+                    f"load_factors has shape {factors.shape}, but needs ({len(power_kva)}, loads) "
+                    "or (1, loads)."
+                )
+            object.__setattr__(self, "load_factors", factors)
         object.__setattr__(self, "buses", buses)
         object.__setattr__(self, "power_kva", power_kva)
         object.__setattr__(self, "load_scale", load_scale)
+
+
+def draws_of(batch: Injections, draws: slice | NDArray[np.intp]) -> Injections:
+    """A part of a batch."""
+    factors = batch.load_factors
+    if factors is not None and len(factors) > 1:
+        factors = factors[draws]
+    return Injections(
+        batch.buses, batch.power_kva[draws], batch.load_scale[draws], factors, batch.time
+    )
 
 
 @runtime_checkable
@@ -97,6 +123,7 @@ class Sensitivities:
         per_kw: Of shape (nodes, buses).
         per_kvar: Of shape (nodes, buses).
         per_load_scale: Of shape (nodes,).
+        per_load_factor: Of shape (nodes, loads). It is None unless it was asked for.
 
     >>> line = Sensitivities(np.ones(1), np.full((1, 1), 1e-4), np.full((1, 1), 5e-5), np.zeros(1))
     >>> (line.v_pu + line.per_kw @ [500] + line.per_kvar @ [-200]).round(3).tolist()
@@ -107,6 +134,7 @@ class Sensitivities:
     per_kw: NDArray[np.float64]
     per_kvar: NDArray[np.float64]
     per_load_scale: NDArray[np.float64]
+    per_load_factor: NDArray[np.float64] | None = None
 
 
 @runtime_checkable
@@ -178,7 +206,11 @@ class HasSubstation(Protocol):
 class Generator:
     """PV that the model already holds.
 
-    >>> Generator("roof", "611.3", kw=40)
+    Attributes:
+        kw: The array's rating, which may exceed the inverter's.
+        kva: The inverter's rating, at which it clips, if the model has one.
+
+    >>> Generator("roof", "611.3", kw=40, inverter=Inverter(pf=-0.95))
     Generator(name='roof', bus='611.3', kw=40, kva=None)
     """
 
@@ -186,6 +218,7 @@ class Generator:
     bus: str
     kw: float
     kva: float | None = None
+    inverter: Inverter = field(default=Inverter(), repr=False)
 
 
 @runtime_checkable

@@ -20,10 +20,11 @@ class StepResult:
             "infeasible" (this method finds no set-points, though safe ones exist); "unsafe" (not
             even the least risky set-points keep ε); or "diverged" (the power flow has no solution,
             even with all PV off). "infeasible" and "unsafe" come with the least risky set-points,
-            and "diverged" with full curtailment.
+            and "diverged" with full curtailment. Methods that only judge give "safe" (the interval
+            of the power flow's risk lies within ε), "risky" (above it) or "undecided".
         decision: The set-points, as the sites' type holds them.
-        alpha: The share curtailed at each site.
-        kvar: The reactive power that each site injects.
+        alpha: The share curtailed at each site; with caps, the expected share.
+        kvar: The reactive power that each site injects at the forecast.
         cost: The cost of these set-points.
         curtailed_kwh: The expected energy that they give up.
         risk: The probability that any limit is broken, in the linear model.
@@ -43,6 +44,10 @@ class StepResult:
         p_all: For `improved-boole`, the estimated probability that every row fails at once.
         quantile: For methods that treat all rows alike, the deviations that each keeps clear.
         nodes: The nodes that bind or, without safe set-points, those to blame; riskiest first.
+        elements: Likewise, the lines and transformers.
+        cap_kw: Each site's cap, or None with shares. Where none is needed it is out of reach.
+        loading_high: The highest loading that is held, as a share of the rating, at the forecast.
+        unheld_loading: The highest against a rating that the model never set.
         positions: Of regulators and capacitors. The set-points are safe only with these.
         warnings: What the user should know of this result, one sentence each.
     """
@@ -70,6 +75,10 @@ class StepResult:
     p_all: float = nan
     quantile: float = nan
     nodes: tuple[str, ...] = ()
+    elements: tuple[str, ...] = ()
+    cap_kw: NDArray[np.float64] | None = None
+    loading_high: float = nan
+    unheld_loading: float = nan
     positions: Mapping[str, float] | None = None
     warnings: tuple[str, ...] = ()
 

@@ -1,13 +1,18 @@
 """What a step is solved for: sites, limits, costs and the forecast."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
+from datetime import datetime
 from numbers import Integral, Real
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from powerflow_adapters.backends.inverters import Inverter
+
+_MOST_LOADING = 10
 
 
 class Fault(NamedTuple):
@@ -45,19 +50,23 @@ def _raise_all(faults: list[Fault]) -> None:
 
 @dataclass(frozen=True)
 class Site:
-    """A PV system that can be curtailed.
+    """A PV system.
 
     Attributes:
         name: What the results call it.
         bus: "712" spreads its power evenly over the bus's phases, "712.1" puts it on one.
-        kw: Its rated power.
-        kva: The inverter's rating, which limits reactive power. By default, `kw`.
+        kw: The array's rating.
+        kva: The inverter's rating, at which it clips. Without it, `kw` limits reactive power alone.
+        inverter: Its power factor and curves.
+        curtailable: False if it takes no set-point. It still follows the sun, and has its error.
     """
 
     name: str
     bus: str
     kw: float
     kva: float | None = None
+    inverter: Inverter = Inverter()
+    curtailable: bool = True
 
     def __post_init__(self) -> None:
         faults = []
@@ -110,10 +119,13 @@ class Settings:
     """The limits to keep, and how the feeder is modelled.
 
     Attributes:
-        eps: The highest allowed probability that any monitored node leaves its limits.
+        eps: The highest allowed probability that any voltage or loading leaves its limits.
         v_max: The upper voltage limit in pu.
         v_min: The lower limit, if any.
         monitor: Buses or nodes whose voltage counts. By default, all but the source bus.
+        loading_max: The share of its rating that a line or transformer may carry, or None.
+        ratings: By element, in place of the model's, and in the unit that the backend gives.
+        setpoint: Each site gives up a "share" of whatever comes, or gets a "cap" in kW.
         controls: Whether regulators and capacitors "settle" at the set-points or stay "fixed".
         linearize: At "no-load", as in the paper, or at the "design-point", the likeliest
             errors that break a limit. `joint-ac` always uses the design point.
@@ -127,6 +139,9 @@ class Settings:
     v_max: float = 1.05
     v_min: float | None = None
     monitor: Sequence[str] | None = None
+    loading_max: float | None = 1.0
+    ratings: Mapping[str, float] = field(default_factory=dict)
+    setpoint: Literal["share", "cap"] = "share"
     controls: Literal["settle", "fixed"] = "settle"
     linearize: Literal["no-load", "design-point"] = "design-point"
     reactive: bool = False
@@ -134,7 +149,7 @@ class Settings:
     boole_n: int | None = None
 
     def __post_init__(self) -> None:
-        faults = [*self._eps_faults(), *self._limit_faults()]
+        faults = [*self._eps_faults(), *self._limit_faults(), *self._loading_faults()]
         monitor = self.monitor
         is_list = isinstance(monitor, Sized) and not isinstance(monitor, str) and len(monitor)
         if monitor is not None and not is_list:
@@ -143,6 +158,8 @@ class Settings:
             )
         if self.controls not in ("settle", "fixed"):
             faults.append(Fault("controls", f'{self.controls!r} is not "settle" or "fixed".'))
+        if self.setpoint not in ("share", "cap"):
+            faults.append(Fault("setpoint", f'{self.setpoint!r} is not "share" or "cap".'))
         if self.linearize not in ("no-load", "design-point"):
             faults.append(
                 Fault("linearize", f'{self.linearize!r} is not "no-load" or "design-point".')
@@ -177,6 +194,35 @@ class Settings:
             faults.append(Fault("v_min", f"{self.v_min:g} is not below v_max, {self.v_max:g}."))
         return faults
 
+    def _loading_faults(self) -> list[Fault]:
+        faults = [
+            Fault("ratings", f'{value!r} for "{name}" is not a positive number.')
+            for name, value in self.ratings.items()
+            if not (is_number(value) and value > 0)
+        ]
+        most = self.loading_max
+        if most is not None and not (is_number(most) and 0 < most <= _MOST_LOADING):
+            cause = f"{most!r} is not a share of the rating. For 100 %, write 1.0; for none, false."
+            faults.append(Fault("loading_max", cause))
+        return faults
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Setpoints:
+    """What the sites are told. Each offers min((1 − share) · available, cap_kw) to its inverter.
+
+    Attributes:
+        share: Of shape (sites,); zeros with caps.
+        cap_kw: Likewise; `inf` with shares.
+        kvar: Injected by the sites whose inverters do not set their own.
+        positions: Of regulators and capacitors. Given set-points without them let those settle.
+    """
+
+    share: NDArray[np.float64]
+    cap_kw: NDArray[np.float64]
+    kvar: NDArray[np.float64]
+    positions: Mapping[str, float] | None = None
+
 
 @dataclass(frozen=True, slots=True)
 class Step:
@@ -187,9 +233,15 @@ class Step:
         load_scale: The factor on every load's P and Q.
         hours: The step's length.
         index: Its place in the study. Its random draws are seeded from this.
+        load_factors: A factor for each of the backend's loads, in place of `load_scale`.
+        time: Local, for controls that follow the clock.
+        given: The user's own set-points, for the method `given`.
     """
 
     forecast_kw: NDArray[np.float64]
     load_scale: float = 1.0
     hours: float = 1.0
     index: int = 0
+    load_factors: NDArray[np.float64] | None = None
+    time: datetime | None = None
+    given: Setpoints | None = None

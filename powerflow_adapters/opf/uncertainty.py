@@ -24,8 +24,9 @@ class Uncertainty:
         cov: The full covariance, of shape (sites, sites).
         mean: The forecast's bias: one for all sites, or one for each.
         relative_to: What the errors are fractions of: "forecast" or "rating".
-        load_std: The deviation of the load, as a fraction of its forecast. All loads move
-            together, independently of the sites.
+        load_std: The deviation of each load, as a fraction of its forecast. The loads' errors are
+            independent of the sites'.
+        load_correlation: Between any two loads' errors. At 1 they all move together.
         samples: Observed errors of shape (draws, sites), bias included. `scenario` and `cvar`
             use them in place of Gaussian draws. Unless `cov` is given, the mean and covariance
             of the other methods, `moment` among them, are fitted to them.
@@ -37,6 +38,7 @@ class Uncertainty:
     mean: ArrayLike = 0.0
     relative_to: Literal["forecast", "rating"] = "forecast"
     load_std: float = 0.0
+    load_correlation: float = 1.0
     samples: ArrayLike | None = None
 
     def __post_init__(self) -> None:
@@ -54,6 +56,9 @@ class Uncertainty:
                 )
         if not (is_number(self.correlation) and -1 <= self.correlation <= 1):
             yield Fault("correlation", f"{self.correlation!r} is not a number from -1 to 1.")
+        if not (is_number(self.load_correlation) and 0 <= self.load_correlation <= 1):
+            cause = f"{self.load_correlation!r} is not a number from 0 to 1."
+            yield Fault("load_correlation", cause)
         if (mean := _finite_array(self.mean)) is None or mean.ndim > 1:
             yield Fault("mean", f"{self.mean!r} is not a number, or one for each site.")
         if self.relative_to not in ("forecast", "rating"):
