@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from powerflow_adapters.backends.differences import divergence, require_one_draw
-from powerflow_adapters.backends.opendss import description, flow
+from powerflow_adapters.backends.loads import Shapes
+from powerflow_adapters.backends.opendss import description, export, flow, shapes
 from powerflow_adapters.backends.opendss.circuit import Circuit
 from powerflow_adapters.backends.opendss.controls import Controls
 from powerflow_adapters.backends.opendss.flow import EngineEquations, Volts
@@ -26,6 +28,7 @@ from powerflow_adapters.backends.protocol import (
     Layout,
     Sensitivities,
 )
+from powerflow_adapters.backends.snapshot import Snapshot
 
 _MAX_CONTROL_MOVES = 100
 _FEWEST_SAMPLED_DRAWS = 32
@@ -48,6 +51,8 @@ class OpenDSSBackend:
         FeederError: If the script fails, a load is on an island, a voltage base is missing or
             wrong, or the power flow diverges at the script's own load.
     """
+
+    export_suffix = ".dss"
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._load(Path(os.path.abspath(path)), with_generators=True)
@@ -166,6 +171,7 @@ class OpenDSSBackend:
         if self._controls.sense_direction or not self._controls_are_fresh:
             self._circuit.load()
             self._equations = EngineEquations(self._circuit)
+        self._controls.set_clock(point.time)
         if self._controls.sense_direction:
             # A first run only turns reversible regulators the way that the power flows.
             self._run_controls(start, sites, power_kva, load_scale)
@@ -184,6 +190,14 @@ class OpenDSSBackend:
         other = object.__new__(type(self))
         other.__setstate__(self.__getstate__() | {"with_generators": False})
         return other
+
+    def shapes(self, times: Sequence[datetime]) -> Shapes:
+        """The factors that the loads' own shapes give at these local times."""
+        return shapes.at(self._circuit, times)
+
+    def export(self, snapshot: Snapshot, path: Path) -> bytes:
+        """One step as a script that will lie at this path. Nothing is written."""
+        return export.script(snapshot, path, self._circuit, self._wiring, self._controls)
 
     def _move_to(self, positions: dict[str, float]) -> None:
         self._controls.write(positions)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from powerflow_adapters.backends.opendss.circuit import each
@@ -123,6 +124,9 @@ class Controls:
             fault = self._devices[name].fault(position) if math.isfinite(position) else "a number"
             if fault:
                 raise FeederError(f"{name} cannot stand at {position}. Give {fault}.")
+
+    def set_clock(self, time: datetime | None) -> None:
+        """Tell the controls that follow the clock the local time, if it is known."""
 
     def forget(self) -> None:
         """Drop pending actions and timers. This moves capacitors, so write positions after it."""
