@@ -30,18 +30,26 @@ class Study:
         feeder: Anything that `load_feeder` takes.
         profiles: PV and load over time: a path, a DataFrame, "august-2012", or a dict of one
             of those as `file` and options for reading it.
-        pv: The sites: dicts or DataFrame rows of `bus`, `kw`, and optionally `name` and `kva`.
+        pv: The sites: dicts or DataFrame rows of `bus`, `kw`, and optionally `name`, `kva` and
+            the keys of `inverters`.
         title: Of the report.
         backend: The engine, if not the one that the file's type suggests.
-        existing_pv: Take the PV in the feeder's model as sites, too.
+        inverters: Defaults for those sites: `pf`, `volt_var`, `volt_watt`, `priority` and
+            `curtailable`.
+        existing_pv: Take the PV in the feeder's model as sites, too, with their own inverters.
+            A dict of the keys of `inverters` does so, and changes them.
         methods: Those to compare, as names or as objects with `solve(model)`. By default
             `joint-ac`, or on "ieee37" the default study's six.
         samples: The nonlinear power flows that check each step and method: 10,000, or 0 for none.
         seed: Of all random draws.
-        eps: The highest allowed probability that any monitored node leaves its limits: 0.01.
+        eps: The highest allowed probability that any voltage or loading leaves its limits: 0.01.
         v_max: The upper voltage limit: 1.05 pu.
         v_min: The lower limit, if any.
         monitor: Buses or nodes whose voltage counts. By default, all but the source bus.
+        loading_max: The share of its rating that a line or transformer may carry: 1.0. False
+            holds voltages alone.
+        ratings: In A or kVA by element, in place of the model's.
+        setpoint: Each site gives up a "share" of whatever comes, or gets a "cap" in kW.
         controls: Whether regulators and capacitors "settle" at the set-points or stay "fixed".
         linearize: At the "design-point", or at "no-load", which is the default on "ieee37".
         reactive: Let inverters inject or absorb reactive power within their rating.
@@ -68,7 +76,8 @@ class Study:
         *,
         title: str | None = None,
         backend: str | None = None,
-        existing_pv: bool | None = None,
+        inverters: Mapping[str, Any] | None = None,
+        existing_pv: bool | Mapping[str, Any] | None = None,
         methods: Sequence[str | jb.methods.Method] | None = None,
         samples: int | None = None,
         seed: int | None = None,

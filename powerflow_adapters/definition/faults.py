@@ -169,6 +169,8 @@ def _is_of_kind(value: Any, kind: Any) -> bool:
     if kind in (int, float):
         number = isinstance(value, Integral if kind is int else Real)
         return number and not isinstance(value, bool | np.bool_) and abs(value) != math.inf
+    if kind is bool:
+        return isinstance(value, bool | np.bool_)
     return kind is Any or isinstance(value, kind)
 
 

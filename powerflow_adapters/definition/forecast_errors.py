@@ -22,6 +22,7 @@ UNCERTAINTY_KEYS = {
     "mean": float | Sequence[float],
     "relative_to": Literal["forecast", "rating"],
     "load_std": float,
+    "load_correlation": float,
     "covariance": Any,
     "history": Any,
     "shrink": bool,
@@ -30,7 +31,7 @@ UNCERTAINTY_KEYS = {
     "backtest": Any,
 }
 _RUN = 8
-_MODEL_KEYS = ("relative_std", "correlation", "mean", "relative_to", "load_std")
+_MODEL_KEYS = ("relative_std", "correlation", "mean", "relative_to", "load_std", "load_correlation")
 _REPLACED_BY = {
     "history": ("relative_std", "correlation", "mean", "relative_to", "covariance"),
     "covariance": ("relative_std", "correlation"),
@@ -117,6 +118,8 @@ def _check_combination(faults: Faults, keys: dict[str, Any]) -> None:
     for key in ("shrink", "margin", "holdout"):
         if key in keys and "history" not in keys:
             faults.add(f"uncertainty.{key}: it applies to a history, and none is given.")
+    if keys.get("load_correlation", 1) != 1 and not keys.get("load_std"):
+        faults.add("uncertainty.load_correlation: the loads have no errors. Give load_std too.")
     if not 0 <= keys.get("holdout", 0) < 1:
         share = shown(keys.pop("holdout"))
         faults.add(f"uncertainty.holdout: {share} is not a share below 1, such as 0.3.")
@@ -245,7 +248,12 @@ def _description(errors: ForecastErrors) -> str:
         text += ", from the given covariance"
     else:
         text += f", and a correlation of {model.correlation:g} between sites"
-    if model.load_std:
+    if model.load_std and model.load_correlation < 1:
+        text += (
+            f". Each load has a deviation of {100 * model.load_std:.3g} %, and a correlation of "
+            f"{model.load_correlation:g} with each other load"
+        )
+    elif model.load_std:
         text += f". The load has a deviation of {100 * model.load_std:.3g} %"
     if errors.held_out is not None:
         text += f". The backtest replays {len(errors.held_out):,} other errors"

@@ -15,17 +15,18 @@ from powerflow_adapters.backends import Backend, HasControls, HasGenerators, Lay
 from powerflow_adapters.backends.loading import is_built_in, load_feeder
 from powerflow_adapters.backends.names import layout_of
 from powerflow_adapters.definition import sizes
-from powerflow_adapters.definition.faults import Faults, kinds_of
+from powerflow_adapters.definition.faults import Faults, kinds_of, shown
 from powerflow_adapters.definition.forecast_errors import ForecastErrors, forecast_errors
 from powerflow_adapters.definition.methods import checked_methods
-from powerflow_adapters.definition.sites import listed_sites, with_existing_pv
-from powerflow_adapters.definition.sources import Source, located, source_of
+from powerflow_adapters.definition.sites import existing_pv_keys, listed_sites, with_existing_pv
+from powerflow_adapters.definition.sources import Source, is_pandas, located, source_of
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.inputs import ProfileOptions, Profiles, read_profiles
 from powerflow_adapters.opf import JOINT_AC, Costs, Curtailment, Settings, Site
 from powerflow_adapters.opf.methods import StudyMethod
 from powerflow_adapters.results import fingerprint
 from powerflow_adapters.results.outcomes import Timeline
+from powerflow_adapters.results.sites import site_entry
 
 #: The top-level keys of a study file, which are also the arguments of `Study`.
 KEYS: dict[str, Any] = {
@@ -34,12 +35,15 @@ KEYS: dict[str, Any] = {
     "backend": str,
     "profiles": Any,
     "pv": Any,
-    "existing_pv": bool,
+    "inverters": Any,
+    "existing_pv": bool | Mapping[str, Any],
     "methods": Any,
     "samples": Any,
     "seed": int,
     **kinds_of(Settings),
     "monitor": Sequence[str | int],
+    "loading_max": float | bool,
+    "ratings": Any,
     "costs": Any,
     "uncertainty": Any,
 }
@@ -84,10 +88,14 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     if keys.get("seed", 0) < 0:
         faults.add(f"seed: {keys['seed']} is negative.")
     settings = _settings(faults, keys, is_paper)
-    sites = listed_sites(faults, keys.get("pv", []), required=keys.get("existing_pv") is not True)
+    existing = existing_pv_keys(faults, keys.get("existing_pv", False))
+    sites = listed_sites(
+        faults, keys.get("pv", []), keys.get("inverters", {}), required=existing is None
+    )
+    listed = len(sites)
     notes: list[str] = []
-    if feeder is not None and keys.get("existing_pv"):
-        feeder = with_existing_pv(faults, feeder, sites)
+    if feeder is not None and existing is not None:
+        feeder = with_existing_pv(faults, feeder, sites, existing)
     elif isinstance(feeder, HasGenerators) and feeder.generators():
         notes.append(
             "The feeder's own PV keeps the output that its model gives it at every step, night "
@@ -95,7 +103,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         )
 
     # Columns are matched to sites by name, so files are read only once the sites are known.
-    known = sites if feeder is not None or not keys.get("existing_pv") else []
+    known = sites if feeder is not None or existing is None else []
     origin, profiles = _profiles(faults, keys.get("profiles"), known, folder)
     errors = forecast_errors(faults, keys.get("uncertainty", {}), known, folder, settings.eps)
     controls = tuple(feeder.positions()) if isinstance(feeder, HasControls) else ()
@@ -120,9 +128,10 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         "seed": keys.get("seed", 0),
         **dataclasses.asdict(settings),
         "monitor": curtailment.nodes,
+        "loading_max": settings.loading_max or False,
         "uncertainty": errors.record,
-        "existing_pv": keys.get("existing_pv", False),
-        "pv": [dataclasses.asdict(site) for site in sites],
+        "existing_pv": existing is not None,
+        "pv": [site_entry(s, i - listed if i >= listed else None) for i, s in enumerate(sites)],
     }
     model = errors.model
     series = [profiles.hours, profiles.load, profiles.pv, profiles.measured_pv]
@@ -165,7 +174,29 @@ def _settings(faults: Faults, keys: dict[str, Any], is_paper: bool) -> Settings:
     values.setdefault("linearize", "no-load" if is_paper else "design-point")
     if "monitor" in values:
         values["monitor"] = [str(name) for name in values["monitor"]]
+    if "reactive" in values:
+        values["reactive"] = bool(values["reactive"])
+    if values.get("loading_max") is False:
+        values["loading_max"] = None
+    values["ratings"] = _ratings(faults, keys.get("ratings", {}))
+    if values["ratings"] and keys.get("loading_max") is False:
+        faults.add("ratings: with loading_max = false they would not be held. Remove one of them.")
     return faults.build("", Settings, values)
+
+
+def _ratings(faults: Faults, given: Any, prefix: str = "") -> dict[str, Any]:
+    """By element. TOML reads the key line.l1 as a table within the table, so those are joined."""
+    if not (isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1)):
+        faults.add(f'ratings: {shown(given)} is not a table, like {{ "line.l1" = 240 }}.')
+        return {}
+    ratings: dict[str, Any] = {}
+    for key, value in given.items():
+        name = f"{prefix}{key}"
+        found = _ratings(faults, value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        for twice in sorted(found.keys() & ratings.keys()):
+            faults.add(f"ratings: {shown(twice)} is given twice. Keep one.")
+        ratings |= found
+    return ratings
 
 
 def _path_of(given: Any, folder: Path) -> Path | None:

@@ -6,15 +6,17 @@ from typing import Any
 
 from powerflow_adapters.backends import Backend, HasGenerators
 from powerflow_adapters.definition.faults import Faults, shown
+from powerflow_adapters.definition.inverters import INVERTER_KEYS, inverter_keys, with_inverter
 from powerflow_adapters.definition.sizes import MAX_SITES
 from powerflow_adapters.definition.sources import is_pandas
 from powerflow_adapters.opf import Site
 
-SITE_KEYS = {"bus": str | int, "kw": float, "name": str | int, "kva": float}
+SITE_KEYS = {"bus": str | int, "kw": float, "name": str | int, "kva": float, **INVERTER_KEYS}
 
 
-def listed_sites(faults: Faults, given: Any, *, required: bool) -> list[Site]:
-    """Check the `pv` key. A faulty site keeps its place, without a bus if that is the fault."""
+def listed_sites(faults: Faults, given: Any, inverters: Any, *, required: bool) -> list[Site]:
+    """Check `pv` and `inverters`. A faulty site keeps its place, without a bus if that is why."""
+    defaults = _inverter_table(faults, "inverters.", inverters)
     if is_pandas(given) and given.ndim == 2:
         if given.index.name in SITE_KEYS.keys() - set(given.columns):
             given = given.reset_index()
@@ -25,6 +27,11 @@ def listed_sites(faults: Faults, given: Any, *, required: bool) -> list[Site]:
         return []
     if required and not given:
         faults.add("pv: there is no site. Add [[pv]] with bus and kw, or existing_pv = true.")
+    elif defaults and not given:
+        faults.add(
+            "inverters: it applies to the sites under [[pv]], and there are none. To change the "
+            "model's own PV, write [existing_pv] in place of [inverters] and existing_pv = true."
+        )
     if len(given) > MAX_SITES:
         faults.add(_too_many("pv", len(given)))
         return []
@@ -47,12 +54,22 @@ def listed_sites(faults: Faults, given: Any, *, required: bool) -> list[Site]:
         site = Site(name or _unused(bus, taken), bus, kw=1.0)
         with faults.caught(f"pv {number}: "):
             site = Site(site.name, bus, table.get("kw", 1.0), table.get("kva"))
-        sites.append(site)
+        own = inverter_keys(faults, f"pv {number}: ", table)
+        sites.append(with_inverter(with_inverter(site, defaults), own))
     return sites
 
 
-def with_existing_pv(faults: Faults, feeder: Backend, sites: list[Site]) -> Backend:
-    """Add the feeder's own PV to the sites, and return the feeder without it."""
+def existing_pv_keys(faults: Faults, given: bool | Mapping[str, Any]) -> dict[str, Any] | None:
+    """What `existing_pv` changes in the model's own PV; None if those are not to be sites."""
+    if isinstance(given, Mapping):
+        return _inverter_table(faults, "existing_pv.", given)
+    return {} if given else None
+
+
+def with_existing_pv(
+    faults: Faults, feeder: Backend, sites: list[Site], changes: Mapping[str, Any]
+) -> Backend:
+    """Append the feeder's own PV to the sites in its order, and return the feeder without it."""
     if not isinstance(feeder, HasGenerators) or not (generators := feeder.generators()):
         faults.add("existing_pv: the feeder's model holds no PV. List the sites under [[pv]].")
         return feeder
@@ -62,8 +79,13 @@ def with_existing_pv(faults: Faults, feeder: Backend, sites: list[Site]) -> Back
     taken = {site.name for site in sites}
     for one in generators:
         with faults.caught(f"existing_pv: {shown(one.name)}: "):
-            sites.append(Site(_unused(one.name or one.bus, taken), one.bus, one.kw, one.kva))
+            name = _unused(one.name or one.bus, taken)
+            sites.append(with_inverter(Site(name, one.bus, one.kw, one.kva, one.inverter), changes))
     return feeder.without_generators()
+
+
+def _inverter_table(faults: Faults, prefix: str, given: Any) -> dict[str, Any]:
+    return inverter_keys(faults, prefix, faults.table(prefix, given, INVERTER_KEYS))
 
 
 def _too_many(key: str, count: int) -> str:

@@ -118,7 +118,7 @@ def judge(
     solvable = ~np.isin(columns["status"], ("unsafe", "diverged"))
     step = {name: values[solvable] for name, values in columns.items()}
     # Chosen without a look at the trials, so that pooling them is fair.
-    binds = (step["nodes"] != "") | (step["curtailed_kwh"] > 0)
+    binds = (step["nodes"] != "") | (step["elements"] != "") | (step["curtailed_kwh"] > 0)
 
     sampled = _independent(*sampled_counts(step), binds, eps)
     is_checked = sampled is not None and (sampled.refutes or sampled.rate.high <= _RESOLUTION * eps)

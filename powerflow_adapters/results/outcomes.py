@@ -5,10 +5,13 @@ import io
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from powerflow_adapters.opf import Step
 
 #: The columns of steps.csv after `time` and `method`, in order; `StepResult` explains most.
 #: All numbers are held as floats. They are NaN, and texts empty, where they were not computed.
@@ -37,6 +40,9 @@ STEP_COLUMNS: dict[str, type] = {
     "measured_violation": int,  # whether the power that really came broke one
     "nodes": str,  # see `split_names`
     "warnings": str,
+    "elements": str,
+    "loading_high": float,
+    "unheld_loading": float,
 }
 
 WARNING_SEPARATOR = " | "
@@ -66,6 +72,17 @@ class Timeline:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def step(self, row: int, index: int) -> Step:
+        """One row as the optimal power flow takes it; `index` is its place in the whole study."""
+        return Step(
+            # Sums over strided and packed rows round differently, and workers get theirs packed.
+            np.ascontiguousarray(self.forecast_kw[row]),
+            float(self.load_scale[row]),
+            float(self.hours[row]),
+            index,
+            time=datetime.fromisoformat(self.labels[row]).replace(tzinfo=None),
+        )
+
     def __getitem__(self, steps: slice) -> "Timeline":
         return Timeline(
             self.labels[steps],
@@ -85,15 +102,17 @@ class Outcomes:
         alpha: The curtailed share, of shape (steps, methods, sites).
         kvar: Reactive power into the feeder, of the same shape.
         positions: Of regulators and capacitors, of shape (steps, methods, controls).
+        cap_kw: Like `alpha`, which is then the expected share; None if set-points are shares.
     """
 
     columns: dict[str, NDArray[Any]]
     alpha: NDArray[np.float64]
     kvar: NDArray[np.float64]
     positions: NDArray[np.float64]
+    cap_kw: NDArray[np.float64] | None = None
 
     @classmethod
-    def blank(cls, steps: int, methods: int, sites: int, controls: int) -> Self:
+    def blank(cls, steps: int, methods: int, sites: int, controls: int, caps: bool = False) -> Self:
         """Room for the answers."""
         shape = (steps, methods)
         columns = {name: blank_column(shape, kind) for name, kind in STEP_COLUMNS.items()}
@@ -102,6 +121,7 @@ class Outcomes:
             alpha=np.zeros((*shape, sites)),
             kvar=np.zeros((*shape, sites)),
             positions=np.full((*shape, controls), np.nan),
+            cap_kw=np.zeros((*shape, sites)) if caps else None,
         )
 
     def __len__(self) -> int:
@@ -116,6 +136,13 @@ class Outcomes:
         if part.kvar.any():  # zeros that are never written take no memory
             self.kvar[steps] = part.kvar
         self.positions[steps] = part.positions
+        if self.cap_kw is not None:
+            self.cap_kw[steps] = part.cap_kw
+
+    def by_site(self) -> dict[str, NDArray[np.float64]]:
+        """The set-points' columns, in the order of setpoints.csv."""
+        caps = {} if self.cap_kw is None else {"cap_kw": self.cap_kw}
+        return {"alpha": self.alpha, "kvar": self.kvar} | caps
 
 
 def blank_column(shape: int | tuple[int, ...], kind: type) -> NDArray[Any]:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.backends.protocol import Layout
-from powerflow_adapters.results.outcomes import Outcomes, Timeline
+from powerflow_adapters.backends.ratings import Rating
+from powerflow_adapters.results.outcomes import Outcomes, Timeline, counted_names
 from powerflow_adapters.results.totals import totals_of
 
 _LABEL_LENGTH = {"day": len("2012-08-01"), "month": len("2012-08"), "year": len("2012")}
@@ -27,6 +28,15 @@ class Description(NamedTuple):
     nonlinear: bool = False
 
 
+class Binding(NamedTuple):
+    """A node or an element, with the other name empty, and at how many steps it binds."""
+
+    node: str
+    element: str
+    bus: str
+    steps: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """The data behind `Results`, which explains the first four fields.
@@ -37,6 +47,7 @@ class Record:
         nodes: All the feeder's nodes, monitored or not.
         controls: The names of the regulators and capacitors.
         stated: For each method, stored totals that stand in place of computed ones.
+        ratings: The lines and transformers whose loading was held, each with the rating in force.
     """
 
     settings: dict[str, Any]
@@ -50,6 +61,7 @@ class Record:
     timeline: Timeline
     outcomes: Outcomes
     stated: Mapping[str, dict[str, float]] = field(default_factory=dict)
+    ratings: tuple[Rating, ...] = ()
 
     @property
     def methods(self) -> list[str]:
@@ -74,6 +86,19 @@ class Record:
         """The summary without pandas, which takes longer to import than a small study to run."""
         totals = totals_of(self.by_method, self.timeline, self.settings["eps"])
         return {method: row | self.stated.get(method, {}) for method, row in totals.items()}
+
+    def binding(self, method: str) -> list[Binding]:
+        """What binds or is to blame, most often first. An element has the last of its buses."""
+        columns = self.by_method[method]
+        ends = {rating.element: rating.buses[-1] for rating in self.ratings if rating.buses}
+        found = [
+            Binding(node, "", self.bus_of_node[node], steps)
+            for node, steps in counted_names(columns["nodes"])
+        ] + [
+            Binding("", element, ends.get(element, ""), steps)
+            for element, steps in counted_names(columns["elements"])
+        ]
+        return sorted(found, key=lambda one: -one.steps)
 
     def cost_by(self, period: str) -> tuple[list[str], NDArray[np.float64]]:
         """Each local "day", "month" or "year", and its cost with each method."""

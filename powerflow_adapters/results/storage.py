@@ -30,7 +30,7 @@ DATA_FILES = ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv", "la
 _ROWS_AT_ONCE = 50_000
 # Without these, a report would state falsehoods. Any other column may be absent.
 _ESSENTIAL = {"status", "cost", "curtailed_kwh", "risk", "forecast_kw", "alpha", "position"}
-_ESSENTIAL |= {"time", "method", "pv", "control", "hours", "load"}
+_ESSENTIAL |= {"time", "method", "pv", "control", "hours", "load", "cap_kw"}
 # The first release counted these by a laxer test, and what a study stated stays as it was.
 _KEPT_AS_STATED = ("steps_over_eps", "ac_steps_over_eps")
 
@@ -126,14 +126,14 @@ def _steps(record: Record) -> Iterator[str]:
 
 
 def _setpoints(record: Record) -> Iterator[str]:
-    yield "time,method,pv,bus,forecast_kw,alpha,kvar\n"
-    sites, outcomes = record.settings["pv"], record.outcomes
+    sites, columns = record.settings["pv"], record.outcomes.by_site()
+    yield ",".join(["time,method,pv,bus,forecast_kw", *columns]) + "\n"
     names = cells(np.array([site["name"] for site in sites], dtype=object), str)
     buses = cells(np.array([site["bus"] for site in sites], dtype=object), str)
     for steps, time, method in _blocks(record, len(sites)):
         forecast_kw = cells(record.timeline.forecast_kw[steps, None])
-        alpha, kvar = cells(outcomes.alpha[steps]), cells(outcomes.kvar[steps])
-        yield lines(time + "," + method, names + "," + buses, forecast_kw, alpha, kvar)
+        values = [cells(column[steps]) for column in columns.values()]
+        yield lines(time + "," + method, names + "," + buses, forecast_kw, *values)
 
 
 def _positions(record: Record) -> Iterator[str]:
@@ -188,10 +188,11 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
     times = _table(folder / "timeline.csv", {"time": str, "hours": float, "load": float})
     keys = {"time": times["time"].tolist(), "method": settings["methods"]}
     steps = _grid(folder / "steps.csv", keys, STEP_COLUMNS)
+    caps = {"cap_kw": float} if settings.get("setpoint") == "cap" else {}
     setpoints = _grid(
         folder / "setpoints.csv",
         keys | {"pv": [site["name"] for site in settings["pv"]]},
-        {"bus": str, "forecast_kw": float, "alpha": float, "kvar": float},
+        {"bus": str, "forecast_kw": float, "alpha": float, "kvar": float} | caps,
     )
     positions = _grid(
         folder / "positions.csv", keys | {"control": stored["controls"]}, {"position": float}
@@ -207,7 +208,9 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         for name in DATA_FILES
         if not _is_as_written(folder / name, summary["files"][name])
     ]
-    outcomes = Outcomes(steps, setpoints["alpha"], setpoints["kvar"], positions["position"])
+    outcomes = Outcomes(
+        steps, setpoints["alpha"], setpoints["kvar"], positions["position"], setpoints.get("cap_kw")
+    )
     stated = {
         method: {key: totals[key] for key in _KEPT_AS_STATED if key in totals}
         for method, totals in summary["methods"].items()

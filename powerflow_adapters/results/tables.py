@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from powerflow_adapters.results.outcomes import counted_names
 from powerflow_adapters.results.record import Record
 
 
@@ -39,8 +38,7 @@ class Tables:
             "pv": self._tiled([site["name"] for site in sites]),
             "bus": self._tiled([site["bus"] for site in sites]),
             "forecast_kw": forecast_kw.flatten(),
-            "alpha": outcomes.alpha.flatten(),
-            "kvar": outcomes.kvar.flatten(),
+            **{name: values.flatten() for name, values in outcomes.by_site().items()},
         }
         return pd.DataFrame(self._keys(len(sites)) | columns, copy=False)
 
@@ -63,11 +61,12 @@ class Tables:
 
     def binding(self) -> pd.DataFrame:
         rows = [
-            (method, node, self._record.bus_of_node[node], steps)
-            for method, columns in self._record.by_method.items()
-            for node, steps in counted_names(columns["nodes"])
+            (method, one.node, one.bus, one.steps, one.element)
+            for method in self._record.methods
+            for one in self._record.binding(method)
         ]
-        return pd.DataFrame(rows, columns=["method", "node", "bus", "steps"])
+        table = pd.DataFrame(rows, columns=["method", "node", "bus", "steps", "element"])
+        return table if self._record.ratings else table.drop(columns="element")
 
     @cached_property
     def _times(self) -> pd.DatetimeIndex:

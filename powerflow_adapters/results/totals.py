@@ -57,6 +57,8 @@ def _row(columns: dict[str, NDArray[Any]], available_kwh: float, eps: float) -> 
         "guaranteed_steps": int(np.sum(columns["guaranteed"] == 1)),
         "unsolved_steps": int(np.sum(~np.isin(status, SOLVED))),
         "unsafe_steps": int(np.sum(status == "unsafe")),
+        "max_loading": _largest(columns["loading_high"]),
+        "max_unheld_loading": _largest(columns["unheld_loading"]),
     }
 
 

@@ -120,8 +120,9 @@ def _encoded(part: Outcomes) -> tuple[str, bytes, bytes]:
     """Columns are stored with their names, so that a reader need not know the same ones."""
     texts = {name: v.tolist() for name, v in part.columns.items() if v.dtype == object}
     names = [name for name in part.columns if name not in texts]
-    shape = {"sizes": [*part.alpha.shape, part.positions.shape[-1]], "numbers": names}
-    arrays = [*(part.columns[name] for name in names), part.alpha, part.kvar, part.positions]
+    sizes = [*part.alpha.shape, part.positions.shape[-1], part.cap_kw is not None]
+    shape = {"sizes": sizes, "numbers": names}
+    arrays = [*(part.columns[name] for name in names), *part.by_site().values(), part.positions]
     numbers = np.concatenate([array.ravel() for array in arrays]).astype("<f8")
     # Besides saving room, zlib's checksum tells of damage.
     return (
@@ -140,6 +141,6 @@ def _decoded(shape: str, texts: bytes, numbers: bytes) -> Outcomes:
     unknown = np.empty(stored["sizes"][:2])
     columns = [part.columns.get(name, unknown) for name in stored["numbers"]]
     rest = np.frombuffer(zlib.decompress(numbers), dtype="<f8")
-    for array in [*columns, part.alpha, part.kvar, part.positions]:
+    for array in [*columns, *part.by_site().values(), part.positions]:
         array[:], rest = rest[: array.size].reshape(array.shape), rest[array.size :]
     return part

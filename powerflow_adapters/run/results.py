@@ -130,7 +130,10 @@ class Results:
 
     @cached_property
     def binding(self) -> pd.DataFrame:
-        """For each method, the nodes that bind or are to blame, and at how many `steps`."""
+        """For each method, what binds or is to blame, and at how many `steps`.
+
+        Where ratings are held, a row names either a `node` or an `element`, and the other is empty.
+        """
         return self._tables.binding()
 
     @cached_property

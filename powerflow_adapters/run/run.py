@@ -98,7 +98,8 @@ class Run:
         """Solve every step that the journal does not have."""
         definition, inputs, steps = self.definition, self.inputs, len(self.definition.timeline)
         sites = len(definition.curtailment.sites)
-        outcomes = Outcomes.blank(steps, len(self.methods), sites, len(definition.controls))
+        caps = definition.settings["setpoint"] == "cap"
+        outcomes = Outcomes.blank(steps, len(self.methods), sites, len(definition.controls), caps)
         solved = np.zeros(steps, dtype=bool)
         for start, part in journal.parts(inputs) if journal else ():
             outcomes.insert(start, part)

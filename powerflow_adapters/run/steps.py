@@ -21,7 +21,7 @@ from powerflow_adapters.results.outcomes import (
 
 _REPLAYED = ("backtest_draws", "backtest_violations", "measured_violation")
 _COPIED = [n for n, kind in STEP_COLUMNS.items() if kind is not str and n not in _REPLAYED]
-_nodes_cell = lru_cache(maxsize=1024)(join_names)
+_names_cell = lru_cache(maxsize=1024)(join_names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +52,8 @@ class StepSolver:
         names = [method.name for method in self.methods]
         results: list[StepResult] = []
         backtests: list[list[float]] = []
-        load_scales, hours = timeline.load_scale.tolist(), timeline.hours.tolist()
-        # Sums over strided and packed rows round differently, and workers get theirs packed.
-        for row, forecast_kw in enumerate(np.ascontiguousarray(timeline.forecast_kw)):
-            step = Step(forecast_kw, load_scales[row], hours[row], start + row)
+        for row in range(len(timeline)):
+            step = timeline.step(row, start + row)
             measured_kw = None if timeline.measured_kw is None else timeline.measured_kw[row]
             try:
                 solved = self.curtailment.solve(
@@ -77,7 +75,7 @@ class StepSolver:
         """Each result's `_REPLAYED` columns. Methods with the same set-points share the work."""
         if self.held_out is None and measured_kw is None:
             return [[np.nan] * len(_REPLAYED)] * len(results)
-        keys = [(r.alpha.tobytes(), r.kvar.tobytes(), str(r.positions)) for r in results]
+        keys = list(map(_setpoints_key, results))
         distinct = dict(zip(keys, results, strict=True))
         columns = {key: self._backtest(step, measured_kw, r) for key, r in distinct.items()}
         return [columns[key] for key in keys]
@@ -105,16 +103,25 @@ class StepSolver:
         columns = dict(zip(_COPIED, numbers.T, strict=True))
         columns |= zip(_REPLAYED, np.array(backtests, dtype=float).T, strict=True)
         columns["status"] = np.array([r.status for r in results], dtype=object)
-        columns["nodes"] = np.array([_nodes_cell(r.nodes) for r in results], dtype=object)
+        columns["nodes"] = np.array([_names_cell(r.nodes) for r in results], dtype=object)
+        columns["elements"] = np.array([_names_cell(r.elements) for r in results], dtype=object)
         columns["warnings"] = np.array(
             [WARNING_SEPARATOR.join(r.warnings) for r in results], dtype=object
         )
         positions = [
             [(r.positions or {}).get(name, np.nan) for name in self.controls] for r in results
         ]
+        caps = [r.cap_kw for r in results]
         return Outcomes(
             {name: columns[name].reshape(shape) for name in STEP_COLUMNS},
             alpha=np.array([r.alpha for r in results]).reshape(*shape, -1),
             kvar=np.array([r.kvar for r in results]).reshape(*shape, -1),
             positions=np.array(positions, dtype=float).reshape(*shape, len(self.controls)),
+            cap_kw=None if caps[0] is None else np.array(caps).reshape(*shape, -1),
         )
+
+
+def _setpoints_key(result: StepResult) -> tuple[object, ...]:
+    """Different caps can give the same expected shares, so the shares alone do not tell."""
+    caps = None if result.cap_kw is None else result.cap_kw.tobytes()
+    return result.alpha.tobytes(), result.kvar.tobytes(), caps, str(result.positions)

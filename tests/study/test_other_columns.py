@@ -48,11 +48,11 @@ def rewrite(folder, name, change):
 
 def test_new_columns_and_keys_are_left_out_with_a_notice(stored, folder, caplog):
     for name in ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv"):
-        rewrite(folder, name, lambda table: table.assign(cap_kw="7").iloc[:, ::-1])
+        rewrite(folder, name, lambda table: table.assign(later="7").iloc[:, ::-1])
     edit_summary(folder, lambda summary: summary["descriptions"]["joint-ac"].update(more=1))
     with caplog.at_level(logging.INFO):
         loaded = pfa.Results.load(folder)
-    assert caplog.text.count("does not read: cap_kw.") == 4
+    assert caplog.text.count("does not read: later.") == 4
     assert_same_tables(loaded, pfa.Results.load(stored))
     assert loaded.report() == pfa.Results.load(stored).report()
 
