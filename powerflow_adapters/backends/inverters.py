@@ -21,7 +21,10 @@ class Inverter:
 
     Attributes:
         pf: A fixed power factor. A positive one injects kvar, and a negative one absorbs them.
+        pf_before_clipping: Whether the kvar follow the power offered, also where the kVA then
+            clips it. More sun then gives more kvar and fewer kW, as in OpenDSS's default.
         kvar: A fixed injection, while there is sun.
+        kvar_at_night: Whether that goes on without sun.
         volt_var: The kvar injected, as a share of what `volt_var_of` names. It replaces `pf` and
             `kvar`.
         volt_var_of: The "kva", or the "headroom" that the active power leaves of it.
@@ -37,7 +40,9 @@ class Inverter:
     """
 
     pf: float = 1.0
+    pf_before_clipping: bool = False
     kvar: float = 0.0
+    kvar_at_night: bool = False
     volt_var: Curve = ()
     volt_var_of: Literal["kva", "headroom"] = "kva"
     volt_watt: Curve = ()
@@ -86,12 +91,26 @@ class Inverters:
         self._kvar = np.array([0.0 if one.volt_var else one.kvar for one in inverters])
         self._of_headroom = np.array([one.volt_var_of == "headroom" for one in inverters])
         self._of_available = np.array([one.volt_watt_of == "available" for one in inverters])
-        self._priority = np.array([one.priority for one in inverters])
+        self._at_night = np.array([one.kvar_at_night for one in inverters], dtype=bool)
+        self._keeps_watts = np.array([one.priority == "watt" for one in inverters], dtype=bool)
+        self._keeps_ratio = np.flatnonzero([one.priority == "pf" for one in inverters])
+        self._has_volt_var = np.array([bool(one.volt_var) for one in inverters], dtype=bool)
         self._volt_var = _by_curve([one.volt_var for one in inverters])
         self._volt_watt = _by_curve([one.volt_watt for one in inverters])
         self._reactive = any(one.sets_kvar for one in inverters)
-        keeps_pf = np.where(self._priority == "watt", 1.0, np.abs(pf))
-        self.most_kw: Array = np.minimum(self._kw_max, self._kva * keeps_pf)
+        self.most_kw: Array = np.minimum(self._kw_max, self._kw_at_clipping(pf))
+        unclipped = [one.pf_before_clipping or one.priority == "pf" for one in inverters]
+        self._most_kw_for_pf = np.where(unclipped, inf, self.most_kw)
+
+    def _kw_at_clipping(self, pf: Array) -> Array:
+        most = self._kva * np.abs(pf)
+        limits = np.where(pf > 0, self._kvar_max, -self._kvar_min)
+        for site in np.flatnonzero(np.abs(pf) < 1):
+            at_limit = limits[site] / abs(self._kvar_per_kw[site])
+            if at_limit < most[site]:
+                ratio = site in self._keeps_ratio
+                most[site] = at_limit if ratio else _room(self._kva[site], limits[site])
+        return np.where(self._keeps_watts, self._kva, most)
 
     def output(
         self, offered_kw: Array, available_kw: Array, v_pu: Array | None = None
@@ -109,15 +128,31 @@ class Inverters:
                 )
         if not self._reactive:
             return np.minimum(kw, self._kva).astype(complex)
-        kvar = self._kvar_per_kw * np.minimum(kw, self.most_kw) + self._kvar * (available_kw > 0)
+        kvar = self._kvar_per_kw * np.minimum(kw, self._most_kw_for_pf)
+        if self._kvar.any():
+            kvar = kvar + self._kvar * ((available_kw > 0) | self._at_night)
         if v_pu is not None and self._volt_var:
             base = np.where(self._of_headroom, _room(self._base, kw), self._base)
             for sites, x, y in self._volt_var:
                 kvar[..., sites] = base[..., sites] * np.interp(v_pu[..., sites], x, y)
-        kvar = np.clip(kvar, self._kvar_min, self._kvar_max)
-        kw = np.minimum(kw, np.where(self._priority == "watt", self._kva, _room(self._kva, kvar)))
-        room = np.where(self._priority == "watt", _room(self._kva, kw), inf)
+        wanted, kvar = kvar, np.clip(kvar, self._kvar_min, self._kvar_max)
+        if self._keeps_ratio.size:
+            self._shrink_together(kw, kvar, wanted)
+        if not self._keeps_watts.any():
+            return np.minimum(kw, _room(self._kva, kvar)) + 1j * kvar
+        kw = np.minimum(kw, np.where(self._keeps_watts, self._kva, _room(self._kva, kvar)))
+        room = np.where(self._keeps_watts, _room(self._kva, kw), inf)
         return kw + 1j * np.clip(kvar, -room, room)
+
+    def _shrink_together(self, kw: Array, kvar: Array, wanted_kvar: Array) -> None:
+        """Bring the sites that keep their ratio within their limits, in place."""
+        sites = self._keeps_ratio
+        own_kw, own_kvar, wanted = kw[..., sites], kvar[..., sites], wanted_kvar[..., sites]
+        # A curve asks for no more than the limit allows.
+        limited = (own_kvar != wanted) & ~self._has_volt_var[sites]
+        own_kw *= np.divide(own_kvar, wanted, out=np.ones_like(wanted), where=limited)
+        excess = np.maximum(np.hypot(own_kw, own_kvar) / self._kva[sites], 1)
+        kw[..., sites], kvar[..., sites] = own_kw / excess, own_kvar / excess
 
 
 def _room(kva: Array, used: Array) -> Array:

@@ -1,8 +1,10 @@
 """Load a script into an engine of its own, and make the circuit fit for snapshot studies."""
 
+import json
 import tempfile
 import threading
 import weakref
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,10 +17,8 @@ from powerflow_adapters.backends.protocol import FeederError
 _REFUSED_CLASSES = ("IndMach012", "UPFC", "VSConverter", "VCCS")
 _REFUSED_GENERATOR_MODELS = {3: "holds its voltage (model=3)", 6: "is user-written (model=6)"}
 _DISPATCH_TRIGGERS = {"Generator": ["DispValue"], "Storage": ["ChargeTrigger", "DischargeTrigger"]}
-_HELD_CLASSES = (
-    "InvControl", "ExpControl", "StorageController", "GenDispatcher", "ESPVLControl",
-    "Relay", "Recloser", "Fuse",
-)  # fmt: skip
+_INVERTER_CLASSES = ("InvControl", "ExpControl")
+_HELD_CLASSES = ("StorageController", "GenDispatcher", "ESPVLControl", "Relay", "Recloser", "Fuse")
 _FIXED_KVAR_MODELS = (6, 7)
 _SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW, _VARIABLE = 0, 0, -1, 2, 1, 0
 # The bindings never free an engine, so emptied ones are used again.
@@ -33,6 +33,10 @@ class Circuit:
         dss: The engine.
         files: Every file that the script read.
         notes: What the user should know of how the model was read.
+        plants: The PVSystems and Generators that the script leaves in service with some kW.
+        with_generators: False if those are switched off.
+        inverter_controls: The InvControls and ExpControls that the script leaves enabled.
+        held: Every control that is switched off here, those included.
         controls_act: False if the script switches the controls off.
         controls_hunted: Whether a Solve in the script gave up before they came to rest.
     """
@@ -41,7 +45,7 @@ class Circuit:
         self.path = path
         self.dss = _new_engine()
         weakref.finalize(self, _retire, self.dss).atexit = False
-        self._with_generators = with_generators
+        self.with_generators = with_generators
         self.load()
 
     def load(self) -> None:
@@ -69,9 +73,15 @@ class Circuit:
                 f"{self.path} defines no circuit. Give the master script, the one with "
                 '"New Circuit".'
             )
-        if not self._with_generators:
-            self._enable([*self.enabled("PVSystem"), *self.enabled("Generator")], on=False)
         self._disable_opened_elements()
+        self.plants = [
+            name
+            for kind, rating in (("PVSystem", "Pmpp"), ("Generator", "kW"))
+            for name in self.enabled(kind)
+            if float(dss.Properties.Value(rating)) > 0
+        ]
+        if not self.with_generators:
+            self._enable(self.plants, on=False)
         self._refuse_what_has_no_single_answer()
         self._refuse_dispatch_by_load()
         self._enter_snapshot_mode()
@@ -86,6 +96,12 @@ class Circuit:
         dss = self.dss
         dss.Circuit.SetActiveClass(kind)
         names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
+        if len(set(names)) < len(names):
+            name, count = Counter(names).most_common(1)[0]
+            raise FeederError(
+                f'{self.path}: {count} elements are named "{kind}.{name}", and commands reach '
+                "only one of them. Give each a name of its own."
+            )
         for name in names:
             dss.Circuit.SetActiveElement(f"{kind}.{name}")
             if dss.CktElement.Enabled():
@@ -167,9 +183,13 @@ class Circuit:
         solution.ControlMode(_STATIC)
 
     def _hold_other_controls(self) -> None:
+        self.inverter_controls = [name for kind in _INVERTER_CLASSES for name in self.enabled(kind)]
+        self._enable(self.inverter_controls, on=False)
+        self.held = list(self.inverter_controls)
         for kind in _HELD_CLASSES:
             names = list(self.enabled(kind))
             self._enable(names, on=False)
+            self.held += names
             if count := len(names):
                 self.notes.append(
                     f"{kind} does not act ({count} in the model): what it controls stays as the "
@@ -187,6 +207,7 @@ class Circuit:
                 dss.Solution.DoControlActions()
             self._enable(others, on=True)
         self._enable(switches, on=False)
+        self.held += switches
 
     def _enable(self, names: list[str], *, on: bool) -> None:
         for name in names:
@@ -233,6 +254,19 @@ def each(elements: Any) -> Iterator[None]:
     while more:
         yield
         more = elements.Next()
+
+
+def stated(dss: Any) -> set[str]:
+    """The properties that the script gave the active element, in lower case and with "pct" for %.
+
+    Of two that exclude each other, such as pf and kvar, it holds the one in force.
+    """
+    return {key.lower() for key in json.loads(dss.Element.ToJSON())}
+
+
+def items(array: str) -> list[str]:
+    """The entries of a property such as "[a, b]"."""
+    return array.strip("[]").replace(",", " ").split()
 
 
 def bus_name(terminal: str) -> str:

@@ -2,28 +2,18 @@
 
 from collections import defaultdict
 
-from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each, phase_pairs
+from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each
+from powerflow_adapters.backends.opendss.omissions import omissions
+from powerflow_adapters.backends.opendss.plants import read_plants
 from powerflow_adapters.backends.opendss.wiring import ON_AN_ISLAND, Wiring
 from powerflow_adapters.backends.protocol import Generator, Layout
 
 
 def generators(circuit: Circuit, wiring: Wiring) -> list[Generator]:
-    """Every PVSystem and Generator in service; one on two of three phases gives two."""
-    dss, found = circuit.dss, []
-    for kind in ("PVSystem", "Generator"):
-        for element in circuit.enabled(kind):
-            value = dss.Properties.Value
-            if kind == "PVSystem":
-                kva = float(value("kVA"))
-                kw = min(float(value("Pmpp")) * min(float(value("%Pmpp")) / 100, 1), kva)
-            else:
-                kw = float(value("kW"))
-                kva = max(float(value("kVA")), kw)
-            buses = wiring.site_names(dss.CktElement.BusNames()[0], phase_pairs(dss))
-            for bus in buses:
-                name = element.lower() + (f" at {bus}" if len(buses) > 1 else "")
-                found.append(Generator(name, bus, kw / len(buses), kva / len(buses)))
-    return found
+    """Every PVSystem and Generator that gives kW; one on two of three phases gives two."""
+    if not circuit.with_generators:
+        return []
+    return [site for plant in read_plants(circuit, wiring) for site in plant.sites]
 
 
 def layout(circuit: Circuit, wiring: Wiring) -> Layout:
@@ -47,7 +37,7 @@ def layout(circuit: Circuit, wiring: Wiring) -> Layout:
         coordinates=coordinates,
         load_kva=dict(load_kva),
         engine="OpenDSS, " + dss.Basic.Version().partition(" revision")[0],
-        notes=(*circuit.notes, *wiring.notes),
+        notes=(*circuit.notes, *wiring.notes, *omissions(circuit, wiring)),
         files=circuit.files,
         unusable=dict.fromkeys(wiring.dead_buses, ON_AN_ISLAND),
     )

@@ -107,12 +107,12 @@ class Wiring:
         self.notes: list[str] = []
         self._ports_of_bus: dict[str, dict[str, tuple[int, int]]] = {}
         self._phases: dict[str, dict[int, int]] = {}
-        base_volts = self._choose_nodes(circuit, topology)
+        self._base_of_bus = self._choose_nodes(circuit, topology)
         self._refuse_islands_with_power(circuit)
         self.nodes = tuple(name for ports in self._ports_of_bus.values() for name in ports)
         self.bus_of_node = tuple(bus for bus, ports in self._ports_of_bus.items() for _ in ports)
         self.ports = Ports.of([p for ports in self._ports_of_bus.values() for p in ports.values()])
-        self.base_volts = np.array([base_volts[bus] for bus in self.bus_of_node])
+        self.base_volts = np.array([self._base_of_bus[bus] for bus in self.bus_of_node])
 
     @cached_property
     def is_dead(self) -> NDArray[np.bool_]:
@@ -165,6 +165,27 @@ class Wiring:
         )
         choices = listed([bus, *ports], last="or")
         raise FeederError(f'bus "{name}" cannot take power: {cause}. Write {choices}.')
+
+    def conductors(self, bus: str) -> dict[int, int]:
+        """The conductor of each of a bus's node numbers, in the engine's order."""
+        return dict(self._conductors.get(bus, {}))
+
+    def sensed(self, site: str) -> list[tuple[int, int]]:
+        """The pairs of conductors of a site's nodes, whose mean voltage its curves follow."""
+        ports, pairs = self._ports_of_bus[bus_name(site)].values(), self.pairs(site)
+        if set(pairs) <= set(ports):
+            return pairs
+        touched = {conductor for pair in pairs for conductor in pair}
+        return [pair for pair in ports if pair[0] in touched]
+
+    def nominal_volts(self, bus: str, pair: tuple[int, int]) -> float:
+        """The voltage between two of a bus's conductors when its nodes stand at 1 pu."""
+        ports = list(self._ports_of_bus[bus].values())
+        own, node = (
+            abs(self._volts[plus] - self._volts[minus]) for plus, minus in (pair, ports[0])
+        )
+        ratio = min((0, 0.5, 3**-0.5, 1, 3**0.5, 2), key=lambda usual: abs(usual - own / node))
+        return float(ratio * self._base_of_bus[bus])
 
     def site_names(self, terminal: str, pairs: Sequence[tuple[int, int]]) -> list[str]:
         """Names of sites that are connected like an element with these pairs of conductors."""

@@ -56,3 +56,54 @@ def regulated(regulator="", capacitor="kvar=450", switching="on=300 off=-250", a
 
 def point(load_scale=1.0, **power_kva):
     return Injections(tuple(power_kva), np.array([list(power_kva.values())]), load_scale)
+
+
+CURVES = """\
+New XYCurve.vv npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[1 1 0 0 -1 -1]
+New XYCurve.vw npts=4 xarray=[0.5 1.03 1.1 1.5] yarray=[1 1 0.2 0.2]
+New XYCurve.short npts=2 xarray=[1.0 1.01] yarray=[0.05 -0.05]
+"""
+TIGHT = (
+    "deltaq_factor=0.4 deltap_factor=0.4 voltagechangetolerance=1e-7 varchangetolerance=1e-7 "
+    "activepchangetolerance=1e-7"
+)
+
+
+def with_pv(pv="", control="", *parts):
+    farm = f"New PVSystem.farm bus1=End kv=12.47 pmpp=3600 kva=3000 vmaxpu=2 {pv}"
+    return feeder(CURVES, *parts, farm, control and f"New InvControl.i {TIGHT} {control}")
+
+
+_VAR_MAX = "vvc_curve1=vv refreactivepower=varmax"
+INVERTERS = {
+    "clipping": with_pv(),
+    "pmpp limit": with_pv("pmpp=2000"),
+    "%pmpp": with_pv("%pmpp=60 pf=-0.9"),
+    "pf": with_pv("pf=-0.9"),
+    "pf, watt priority": with_pv("pf=0.9 wattpriority=yes"),
+    "pf priority": with_pv("pf=-0.9 pfpriority=yes"),
+    "pf, kvar limit": with_pv("pf=-0.9 kvarmax=900"),
+    "pf priority, kvar limit": with_pv("pf=-0.9 kvarmax=900 pfpriority=yes"),
+    "kvar": with_pv("pf=0.9 kvar=-1200"),
+    "kvar, watt priority": with_pv("kvar=-1200 wattpriority=yes"),
+    "varmax": with_pv("kvarmax=1300 kvarmaxabs=800", f"mode=voltvar {_VAR_MAX}"),
+    "varmax, watt priority": with_pv("wattpriority=yes", f"mode=voltvar {_VAR_MAX}"),
+    "varaval": with_pv("pmpp=2500 kvarmax=600", "mode=voltvar vvc_curve1=vv"),
+    "varaval, clipping": with_pv("", "mode=voltvar vvc_curve1=vv varchangetolerance=2"),
+    "extrapolated": with_pv("kv=12.2", "mode=voltvar vvc_curve1=short refreactivepower=varmax"),
+    "volt-watt": with_pv("pf=0.98", "mode=voltwatt voltwatt_curve=vw"),
+    "of available": with_pv("", "mode=voltwatt voltwatt_curve=vw voltwattyaxis=pavailablepu"),
+    "of %pmpp": with_pv("%pmpp=80", "mode=voltwatt voltwatt_curve=vw voltwattyaxis=pctpmpppu"),
+    "of kva": with_pv("", "mode=voltwatt voltwatt_curve=vw voltwattyaxis=kvaratingpu"),
+    "both": with_pv("kvarmax=600", f"combimode=vv_vw voltwatt_curve=vw {_VAR_MAX}"),
+    "one phase, listed": with_pv(
+        "bus1=End.2 phases=1 kv=7.2 pmpp=900 kva=800",
+        f"mode=voltvar {_VAR_MAX} derlist=[pvsystem.farm]",
+        "New PVSystem.other bus1=Mid kv=12.47 pmpp=900 kva=900",
+    ),
+    "split phase": with_pv(
+        "bus1=Home.1.2 phases=1 kv=0.24 pmpp=40 kva=40",
+        f"mode=voltvar {_VAR_MAX} monbus=[home.1.2] monbusesvbase=[240]",
+        SPLIT_PHASE,
+    ),
+}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from powerflow_adapters.backends import FeederError, Generator, Injections
+from powerflow_adapters.backends.inverters import Inverter
 from powerflow_adapters.backends.names import find_bus
 from powerflow_adapters.backends.opendss import OpenDSSBackend, flow, load_models, sampler
 from tests.backends.opendss.models import FOUR_WIRE, SPLIT_PHASE, THREE_WIRE, feeder, point
@@ -234,8 +235,8 @@ def test_existing_generators_can_serve_as_sites(write):
     backend = OpenDSSBackend(path)
     found = backend.generators()
     assert list(found) == [
-        Generator("pvsystem.farm", "end", 900, 1000),
-        Generator("pvsystem.roof", "home.1.2", 10, 10),
+        Generator("pvsystem.farm", "end", 900, 1000, Inverter(kw_max=900)),
+        Generator("pvsystem.roof", "home.1.2", 12, 10),
         Generator("generator.barn", "mid.3", 50, 60),
         Generator("generator.two at mid.1", "mid.1", 40, 45),
         Generator("generator.two at mid.2", "mid.2", 40, 45),
@@ -243,7 +244,7 @@ def test_existing_generators_can_serve_as_sites(write):
     bare = pickle.loads(pickle.dumps(backend.without_generators()))
     assert not bare.generators()
     assert bare.nodes == backend.nodes
-    as_sites = point(**{find_bus(bare, each.bus): each.kw for each in found})
+    as_sites = point(**{find_bus(bare, each.bus): min(each.kw, each.kva) for each in found})
     assert np.abs(bare.voltages(as_sites) - backend.voltages(point())).max() < 1e-6
 
 
