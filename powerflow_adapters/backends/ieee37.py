@@ -5,7 +5,14 @@ import json
 import numpy as np
 from numpy.typing import ArrayLike
 
-from powerflow_adapters.backends.balanced import Network, NumpyBackend, admittance_matrix
+from powerflow_adapters.backends.balanced import (
+    Branches,
+    Network,
+    NumpyBackend,
+    branch_ratings,
+    one_load_a_row,
+    power_meters,
+)
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.feeders import IEEE37
 
@@ -42,11 +49,12 @@ def ieee37() -> NumpyBackend:
     loads = {
         bus: complex(sum(load["kw"]), sum(load["kvar"])) for bus, load in data["spot_loads"].items()
     }
+    lines = Branches(len(buses), ends, np.array(impedance), np.array(charging))
     network = Network(
-        admittance=admittance_matrix(len(buses), ends, np.array(impedance), np.array(charging)),
+        admittance=lines.admittance(),
         base_kva=BASE_KVA,
         sources={0: SOURCE_PU},
-        load=np.array([loads.get(bus, 0j) for bus in buses]) / BASE_KVA,
+        loads=one_load_a_row(np.array([loads.get(bus, 0j) for bus in buses]) / BASE_KVA),
     )
     layout = Layout(
         bus_of_node=tuple(buses),
@@ -57,7 +65,9 @@ def ieee37() -> NumpyBackend:
         engine=f"numpy {np.__version__}",
         notes=("Positive sequence, with constant-power loads and without the regulator.",),
     )
-    return NumpyBackend(network, layout, name="ieee37")
+    ratings = branch_ratings(branches, [np.nan] * len(branches), [False] * len(branches))
+    meters = power_meters(lines, BASE_KVA)
+    return NumpyBackend(network, layout, name="ieee37", meters=meters, ratings=ratings)
 
 
 def _positive(phase_matrix: ArrayLike) -> float:

@@ -5,7 +5,14 @@ import json
 import numpy as np
 
 from powerflow_adapters.backends import FeederError, Layout
-from powerflow_adapters.backends.balanced import Network, NumpyBackend, admittance_matrix
+from powerflow_adapters.backends.balanced import (
+    Branches,
+    Network,
+    NumpyBackend,
+    branch_ratings,
+    one_load_a_row,
+    power_meters,
+)
 
 KV = 10.0
 SOURCE_PU = 1.02
@@ -55,14 +62,17 @@ class Smallest:
 def numpy_backend():
     ends = np.array([[BUSES.index(bus) for bus in line] for line in LINE_OHM])
     impedance = np.array(list(LINE_OHM.values())) / KV**2
+    lines = Branches(len(BUSES), ends, impedance, np.zeros(len(ends)))
     network = Network(
-        admittance=admittance_matrix(len(BUSES), ends, impedance, np.zeros(len(ends))),
+        admittance=lines.admittance(),
         base_kva=1000,
         sources={0: SOURCE_PU},
-        load=np.array([LOAD_KVA.get(bus, 0j) for bus in BUSES]) / 1000,
+        loads=one_load_a_row(np.array([LOAD_KVA.get(bus, 0j) for bus in BUSES]) / 1000),
     )
     layout = Layout(BUSES, ["1"], branches=list(LINE_OHM), load_kva=LOAD_KVA, engine="numpy")
-    return NumpyBackend(network, layout, name="street")
+    ratings = branch_ratings(list(LINE_OHM), [np.nan] * len(ends), [False] * len(ends))
+    meters = power_meters(lines, 1000)
+    return NumpyBackend(network, layout, name="street", meters=meters, ratings=ratings)
 
 
 def matpower_text():

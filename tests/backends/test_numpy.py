@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from powerflow_adapters import feeders
 from powerflow_adapters.backends import FeederError, Injections, Layout, load_feeder
-from powerflow_adapters.backends.balanced import Network, NumpyBackend, admittance_matrix
+from powerflow_adapters.backends.balanced import Branches, Network, NumpyBackend, one_load_a_row
 from tests.backends.ieee37_peer import ieee37_in_power_grid_model
 
 
@@ -77,8 +77,8 @@ def test_hopeless_draws_in_a_large_batch_are_nan_and_spare_the_others(ieee37):
 def radial(parents, impedance, load, **more):
     rows = len(parents) + 1
     ends = np.column_stack([parents, np.arange(1, rows)])
-    admittance = admittance_matrix(rows, ends, impedance, np.zeros(rows - 1))
-    network = Network(admittance, 1000, {0: 1.0}, np.append(0, load).astype(complex), **more)
+    admittance = Branches(rows, ends, impedance, np.zeros(rows - 1)).admittance()
+    network = Network(admittance, 1000, {0: 1.0}, one_load_a_row(np.append(0, load)), **more)
     return NumpyBackend(network, Layout([str(row) for row in range(rows)]), name="radial")
 
 

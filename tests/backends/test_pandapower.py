@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from powerflow_adapters.backends import FeederError, Generator, HasControls, Injections, load_feeder
+from powerflow_adapters.backends.balanced import Network
 from powerflow_adapters.backends.differences import sensitivities_of
 from powerflow_adapters.backends.names import find_bus
 from tests.backends import street
@@ -42,6 +43,25 @@ def runpp(net, injections, draw=0, **options):
     return net
 
 
+def loadings(feeder, through):
+    """Each element's loading in percent, from the flows at all places."""
+    found = {}
+    for rating, flow in zip(feeder.ratings(), through, strict=True):
+        found[rating.element] = max(found.get(rating.element, 0), 100 * flow / rating.value)
+    return found
+
+
+def reported(net, suffix=""):
+    """The loadings that pandapower reports."""
+    return {
+        f"{table} {index}": percent
+        for table in ("line", "trafo", "trafo3w")
+        if len(net[table])
+        for index, percent in net[f"res_{table}{suffix}"].loading_percent.dropna().items()
+        if net[table].in_service[index]
+    }
+
+
 def assert_agrees(feeder, net, sites, kw, draws=400):
     rng = np.random.default_rng(0)
     power = kw * rng.normal(1, 0.1, (draws, len(sites))) * (1 - 0.2j)
@@ -51,6 +71,8 @@ def assert_agrees(feeder, net, sites, kw, draws=400):
     expected = solved.res_bus.vm_pu.dropna()
     assert list(feeder.nodes) == [str(bus) for bus in expected.index]
     assert_allclose(feeder.voltages(batch)[draw], expected, rtol=0, atol=1e-6)
+    through = feeder.flows(batch, np.arange(len(feeder.ratings()))).through[draw]
+    assert loadings(feeder, through) == pytest.approx(reported(solved), abs=1e-3)
     source_mw = solved.res_ext_grid.p_mw.sum() + solved.res_gen.p_mw[solved.gen.slack].sum()
     one = Injections(sites, power[[draw]], batch.load_scale[draw])
     assert_allclose(feeder.substation_kw(one), 1000 * source_mw, rtol=1e-6, atol=0.01)
@@ -160,9 +182,10 @@ def test_what_the_fast_solver_lacks_runs_in_the_engine_and_is_named(net, change,
 def test_a_misread_network_is_caught_by_the_test_flow(net, monkeypatch):
     from powerflow_adapters.backends.pandapower import conversion
 
-    convert = conversion.sparse.csr_array
-    wrong = type("sparse", (), {"csr_array": staticmethod(lambda matrix: convert(matrix) * 1.001)})
-    monkeypatch.setattr(conversion, "sparse", wrong)
+    def misread(*, admittance, **rest):
+        return Network(1.001 * admittance, **rest)
+
+    monkeypatch.setattr(conversion, "Network", misread)
     feeder = load_feeder(net)
     assert any("differ by" in note for note in feeder.layout().notes)
     assert_allclose(feeder.voltages(NOMINAL), street.Smallest().voltages(NOMINAL), atol=1e-7)

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from powerflow_adapters.backends.balanced import sampling
+from powerflow_adapters.backends.balanced.batch import Batch, Sites
 from powerflow_adapters.backends.balanced.equations import Equations, Linearisation
+from powerflow_adapters.backends.balanced.meters import Meters
 from powerflow_adapters.backends.balanced.network import (
     Complex,
     Index,
@@ -18,8 +20,10 @@ from powerflow_adapters.backends.balanced.network import (
     unsupplied_rows,
 )
 from powerflow_adapters.backends.differences import divergence, require_one_draw
-from powerflow_adapters.backends.names import find_bus, listed
+from powerflow_adapters.backends.loads import Load
+from powerflow_adapters.backends.names import find_nodes, listed
 from powerflow_adapters.backends.protocol import FeederError, Injections, Layout, Sensitivities
+from powerflow_adapters.backends.ratings import Flows, Rating
 
 BLOCK_ENTRIES = 30_000
 # From here on, a Jacobian at the batch's own centre saves more than it costs.
@@ -27,6 +31,7 @@ RECENTRE_DRAWS = 64
 # Where iterations stop. Small batches are often differenced; large ones are only counted.
 FINE_STEP = 1e-11
 SAMPLING_STEP = 2e-8
+NO_PLACES = np.arange(0)
 
 
 class NumpyBackend:
@@ -34,18 +39,37 @@ class NumpyBackend:
 
     Args:
         network: The physics.
-        layout: The names. Each bus is one node.
+        layout: The names.
         name: What messages call the feeder.
+        meters: One for each of the `ratings`.
+        loads: One for each of the network's. By default they are named after their buses.
+        nodes: The nodes' names, if they are not those of their buses.
         rows: The network's row of each node, if that is not the node's own position.
     """
 
     def __init__(
-        self, network: Network, layout: Layout, *, name: str, rows: Index | None = None
+        self,
+        network: Network,
+        layout: Layout,
+        *,
+        name: str,
+        meters: Meters | None = None,
+        ratings: Sequence[Rating] = (),
+        loads: Sequence[Load] | None = None,
+        nodes: Sequence[str] | None = None,
+        rows: Index | None = None,
     ) -> None:
         self.name = name
         self._network, self._layout = network, layout
-        self._rows = np.arange(len(layout.bus_of_node)) if rows is None else rows
-        self._row_of = dict(zip(layout.bus_of_node, self._rows.tolist(), strict=True))
+        self._meters, self._ratings = meters, tuple(ratings)
+        self._nodes = layout.bus_of_node if nodes is None else nodes
+        self._rows = np.arange(len(self._nodes)) if rows is None else rows
+        self._rows_of: dict[str, list[int]] = {}
+        if loads is None:
+            loads = [
+                Load(bus, bus, kva) for bus in self._nodes if (kva := layout.load_kva.get(bus))
+            ]
+        self._loads = tuple(loads)
         if (cut_off := unsupplied_rows(network)).size:
             buses = [
                 self.nodes[node] for node in np.flatnonzero(np.isin(self._rows, cut_off)).tolist()
@@ -69,8 +93,8 @@ class NumpyBackend:
 
     @property
     def nodes(self) -> Sequence[str]:
-        """The buses' names."""
-        return self._layout.bus_of_node
+        """The nodes' names."""
+        return self._nodes
 
     def layout(self) -> Layout:
         """Describe the feeder."""
@@ -80,43 +104,70 @@ class NumpyBackend:
         """A copy of the admittance matrix in pu, without the loads."""
         return self._network.admittance.copy()
 
+    def ratings(self) -> Sequence[Rating]:
+        """One for each place where a flow is measured."""
+        return self._ratings
+
+    def loads(self) -> Sequence[Load]:
+        """The loads, in the order of `Injections.load_factors`."""
+        return self._loads
+
     def voltages(self, injections: Injections) -> Real:
         """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
-        sites, draws = self._sites(injections), len(injections.load_scale)
-        suits = sampling.suits(self._equations, draws, sites.size)
-        if not suits or (sample := self._sample(sites, injections)) is None:
-            return self._voltages_in_double(sites, injections)
+        return self.flows(injections, NO_PLACES).v_pu
+
+    def flows(self, injections: Injections, places: Index) -> Flows:
+        """The voltages, and the flows at these positions in `ratings()`."""
+        batch, meters = self._batch(injections), self._meters_at(places)
+        suits = sampling.suits(self._equations, batch)
+        if not suits or (sample := self._sample(batch, meters)) is None:
+            return self._flows_in_double(batch, meters)
         if (far := sample.unproven).size:
-            rest = Injections(
-                injections.buses, injections.power_kva[far], injections.load_scale[far]
-            )
-            sample.v_pu[far] = self._voltages_in_double(sites, rest)
-        return sample.v_pu
+            rest = self._flows_in_double(batch.part(far), meters)
+            sample.v_pu[far], sample.through[far] = rest.v_pu, rest.through
+        return Flows(sample.v_pu, sample.through)
 
     def substation_kw(self, injections: Injections) -> Real:
         """Real power from all sources, of shape (draws,); NaN where a draw diverged."""
         result = np.empty(len(injections.load_scale))
-        for block, v, nominal in self._solved_blocks(self._sites(injections), injections):
+        for block, v, nominal in self._solved_blocks(self._batch(injections)):
             surplus = self._equations.surplus(v, nominal)
             result[block] = -surplus[self._equations.sources].real.sum(axis=0)
         return result * self._network.base_kva
 
     def sensitivities(self, point: Injections) -> Sensitivities:
         """Linearise at a batch of one draw. With no load and no power, this is the paper's."""
+        return self.flow_sensitivities(point, NO_PLACES)
+
+    def flow_sensitivities(
+        self, point: Injections, places: Index, *, each_load: bool = False
+    ) -> Sensitivities:
+        """Like `sensitivities`, with a row for each of the places after those of the nodes."""
         require_one_draw(point)
-        equations, sites = self._equations, self._sites(point)
-        around = self._linearise(sites, point.power_kva[0], float(point.load_scale[0]))
-        if around is None:
+        equations, batch, sites = self._equations, self._batch(point), len(point.buses)
+        if (around := self._linearise(batch)) is None:
             raise divergence(self, point)
-        unit = self._on_rows(sites, np.eye(sites.size, dtype=complex))
-        changes = np.hstack([unit, 1j * unit, -self._network.load[:, None]])
-        changes = equations.at_voltage(around.v[:, None], changes)
-        relative = np.zeros(changes.shape)
-        relative[equations.free] = around.solve(equations.stack(changes))[: equations.free.size]
-        v_pu = np.abs(around.v[self._rows])
-        slopes = v_pu[:, None] * relative[self._rows]
+        unit = batch.sites.on_rows(np.eye(sites, dtype=complex), equations.rows)
+        columns = [unit, 1j * unit, -batch.groups]
+        if each_load:
+            columns.append(-point.load_scale[0] * self._network.loads.toarray())
+        changes = equations.at_voltage(around.v[:, None], np.hstack(columns))
+        solved = np.zeros((2, *changes.shape))
+        step = around.solve(equations.stack(changes))
+        solved[:, equations.free] = step.reshape(2, equations.free.size, -1)
+        values = np.abs(around.v[self._rows])
+        slopes = values[:, None] * solved[0, self._rows]
+        if meters := self._meters_at(places):
+            relative = solved[0] + 1j * solved[1]
+            more_sun = relative[:, :sites].sum(axis=1)
+            values = np.concatenate([values, meters.read(around.v[:, None])[:, 0]])
+            slopes = np.vstack([slopes, meters.slopes(around.v, relative, more_sun)])
         return Sensitivities(
-            v_pu, slopes[:, : sites.size], slopes[:, sites.size : -1], slopes[:, -1]
+            values,
+            per_kw=slopes[:, :sites],
+            per_kvar=slopes[:, sites : 2 * sites],
+            per_load_scale=slopes[:, 2 * sites],
+            per_load_factor=slopes[:, 2 * sites + 1 :] if each_load else None,
         )
 
     def _solve_base_case(self) -> Complex:
@@ -142,19 +193,38 @@ class NumpyBackend:
         """Every solve starts here, so that no answer depends on earlier calls."""
         return self._equations.linearise(self._base_v, self._base_power)
 
-    def _sites(self, injections: Injections) -> Index:
-        known = self._row_of
-        rows = [known[bus if bus in known else find_bus(self, bus)] for bus in injections.buses]
-        return np.array(rows, dtype=np.intp)
+    def _meters_at(self, places: Index) -> Meters | None:
+        if not len(places):
+            return None
+        if self._meters is None:
+            raise IndexError(f"{self.name} has no places where a flow is measured.")
+        return self._meters.at(np.asarray(places))
 
-    def _on_rows(self, sites: Index, power_kva: Complex) -> Complex:
-        """From kVA of shape (draws, sites) to pu of shape (rows, draws)."""
-        power = np.zeros((self._equations.rows, len(power_kva)), dtype=complex)
-        np.add.at(power, sites, power_kva.T / self._network.base_kva)
-        return power
+    def _sites(self, buses: Sequence[str]) -> Sites:
+        for bus in buses:
+            if bus not in self._rows_of:
+                self._rows_of[bus] = self._rows[find_nodes(self, bus)].tolist()
+        rows = [self._rows_of[bus] for bus in buses]
+        counts = np.array([len(own) for own in rows], dtype=np.intp)
+        owners = np.repeat(np.arange(len(buses)), counts)
+        flat = np.array([row for own in rows for row in own], dtype=np.intp)
+        return Sites(flat, owners, 1 / (counts[owners] * self._network.base_kva))
 
-    def _nominal(self, sites: Index, power_kva: Complex, load_scale: Real) -> Complex:
-        return self._equations.nominal_power(self._on_rows(sites, power_kva), load_scale)
+    @np.errstate(all="ignore")
+    def _batch(self, injections: Injections) -> Batch:
+        network, factors = self._network, injections.load_factors
+        groups, scales = network.load[:, None], injections.load_scale[:, None]
+        if factors is not None:
+            require_a_factor_a_load(injections, network.loads.shape[1], self.name)
+            if len(factors) == 1:
+                groups = network.loads @ factors.T
+            else:
+                groups, scales = network.loads, scales * factors
+        return Batch(self._sites(injections.buses), injections.power_kva, groups, scales)
+
+    def _nominal(self, batch: Batch) -> Complex:
+        """The sites' power and the network's own load and generation together, at 1 pu."""
+        return batch.power() + self._equations.generation[:, None]
 
     def _solve(self, around: Linearisation, nominal: Complex, last_step: float) -> Complex:
         """Complex voltages of shape (rows, draws). Only Newton's method declares divergence."""
@@ -166,55 +236,48 @@ class NumpyBackend:
         return v
 
     @np.errstate(all="ignore")
-    def _linearise(
-        self, sites: Index, power_kva: Complex, load_scale: float
-    ) -> Linearisation | None:
-        nominal = self._nominal(sites, power_kva[None], np.array([load_scale]))
+    def _linearise(self, point: Batch) -> Linearisation | None:
+        nominal = self._nominal(point)
         v = self._solve(self._base, nominal, FINE_STEP)[:, 0]
         return None if np.isnan(v[0]) else self._equations.linearise(v, nominal[:, 0])
 
-    def _solved_blocks(
-        self, sites: Index, injections: Injections
-    ) -> Iterator[tuple[slice, Complex, Complex]]:
+    def _solved_blocks(self, batch: Batch) -> Iterator[tuple[slice, Complex, Complex]]:
         """Each block of draws with its voltages and nominal power, in double precision."""
-        around, draws = self._base, len(injections.load_scale)
+        around, draws = self._base, len(batch)
         if draws >= RECENTRE_DRAWS:
-            around = self._linearise(sites, *_centre(injections)) or around
+            around = self._linearise(batch.centre()) or around
         last_step = SAMPLING_STEP if draws >= sampling.FEWEST_DRAWS else FINE_STEP
         size = max(BLOCK_ENTRIES // self._equations.rows, 8)
         for start in range(0, draws, size):
             block = slice(start, start + size)
             with np.errstate(all="ignore"):
-                power_kva, load_scale = injections.power_kva[block], injections.load_scale[block]
-                nominal = self._nominal(sites, power_kva, load_scale)
+                nominal = self._nominal(batch.part(block))
                 v = self._solve(around, nominal, last_step)
             yield block, v, nominal
 
     @np.errstate(all="ignore")
-    def _sample(self, sites: Index, injections: Injections) -> sampling.Sample | None:
+    def _sample(self, batch: Batch, meters: Meters | None) -> sampling.Sample | None:
         """The fast path; None if the batch's centre has no solution."""
-        centre_kva, load_scale = _centre(injections)
-        around = self._linearise(sites, centre_kva, load_scale)
-        if around is None:
+        centre = batch.centre()
+        if (around := self._linearise(centre)) is None:
             return None
-        sampler = sampling.BalancedSampler(self._equations, around, sites, self._rows)
-        return sampler.sample(injections.power_kva, centre_kva, injections.load_scale - load_scale)
+        sampler = sampling.BalancedSampler(self._equations, around, centre, self._rows, meters)
+        return sampler.sample(batch)
 
-    def _voltages_in_double(self, sites: Index, injections: Injections) -> Real:
-        result = np.empty((len(injections.load_scale), self._rows.size))
-        for block, v, _ in self._solved_blocks(sites, injections):
-            result[block] = np.abs(v[self._rows]).T
-        return result
+    def _flows_in_double(self, batch: Batch, meters: Meters | None) -> Flows:
+        v_pu = np.empty((len(batch), self._rows.size))
+        through = np.empty((len(batch), len(meters) if meters else 0))
+        for block, v, _ in self._solved_blocks(batch):
+            v_pu[block] = np.abs(v[self._rows]).T
+            if meters:
+                through[block] = meters.read(v).T
+        return Flows(v_pu, through)
 
 
-def _centre(injections: Injections) -> tuple[Complex, float]:
-    """The power and load scale in the middle of a batch. A few hundred draws tell them well."""
-    some = slice(None, None, max(len(injections.load_scale) // 256, 1))
-    power_kva, scales = injections.power_kva[some], injections.load_scale[some]
-    finite = np.isfinite(power_kva).all(axis=1) & np.isfinite(scales)
-    if finite.any():
-        power_kva, scales = power_kva[finite], scales[finite]
-    # Taken from the first draw, the mean of a column that never changes is exact.
-    with np.errstate(all="ignore"):
-        centre_kva = power_kva[0] + (power_kva - power_kva[0]).mean(axis=0)
-        return centre_kva, float(scales[0] + (scales - scales[0]).mean())
+def require_a_factor_a_load(injections: Injections, loads: int, name: str) -> None:
+    """Refuse load factors that belong to another feeder."""
+    if (factors := injections.load_factors) is not None and factors.shape[1] != loads:
+        raise ValueError(
+            f"load_factors has {factors.shape[1]} columns, but {name} has {loads} loads. "
+            "Give one column for each of its loads()."
+        )

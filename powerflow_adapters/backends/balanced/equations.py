@@ -58,10 +58,6 @@ class Equations:
         self.constant_power = not (self._current.any() or self._impedance.any())
         self._free_conjugate = self.admittance[self.free][:, self.free].conj()
 
-    def nominal_power(self, power: Complex, load_scale: Real) -> Complex:
-        """The injections and the network's own load and generation together, at 1 pu."""
-        return power + self.generation[:, None] - load_scale * self.network.load[:, None]
-
     def at_voltage(self, v: Complex, nominal: Complex) -> Complex:
         """What a nominal power becomes at these voltages."""
         if self.constant_power:

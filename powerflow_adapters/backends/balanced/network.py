@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,8 @@ class Network:
         admittance: Of shape (rows, rows), with all shunts.
         base_kva: The three-phase power that is 1 pu.
         sources: The complex voltage of each slack row.
-        load: The power out of each row that follows the load scale.
-        generation: The power into each row that does not.
+        loads: The power that each load draws from each row, of shape (rows, loads).
+        generation: The power into each row that does not follow the loads' scale.
         current_share: The share of a row's load, generation and injections that grows with |v|:
             that of P as the real part, that of Q as the imaginary part.
         impedance_share: Likewise for |v|².
@@ -33,7 +34,7 @@ class Network:
     admittance: sparse.csr_array
     base_kva: float
     sources: Mapping[int, complex]
-    load: Complex
+    loads: sparse.csr_array
     generation: Complex | None = None
     current_share: Complex | None = None
     impedance_share: Complex | None = None
@@ -41,31 +42,51 @@ class Network:
     held: Mapping[int, float] = field(default_factory=dict)
     guess: Complex | None = None
 
+    @cached_property
+    def load(self) -> Complex:
+        """The power that all loads draw from each row."""
+        return np.asarray(self.loads.sum(axis=1), dtype=complex)
 
-def admittance_matrix(
-    rows: int,
-    ends: Index,
-    impedance: Complex,
-    charging: Real,
-    *,
-    ratio: Complex | complex = 1.0,
-    shunt: Complex | complex = 0.0,
-) -> sparse.csr_array:
-    """Assemble π branches, each behind an ideal transformer of `ratio`:1 at its first end."""
-    first, second = ends.T
-    series = 1 / impedance
-    own = series + 0.5j * charging
-    diagonal = np.arange(rows)
-    values = [
-        own / np.abs(ratio) ** 2,
-        -series / np.conj(ratio),
-        -series / ratio,
-        own,
-        np.broadcast_to(shunt, rows),
-    ]
-    i = np.concatenate([first, first, second, second, diagonal])
-    j = np.concatenate([first, second, first, second, diagonal])
-    return sparse.csr_array((np.concatenate(values), (i, j)), shape=(rows, rows))
+
+def one_load_a_row(load: Complex) -> sparse.csr_array:
+    """`Network.loads` with one load for each row that draws power, in their order."""
+    rows = np.flatnonzero(load)
+    entries = load[rows].astype(complex), (rows, np.arange(rows.size))
+    return sparse.csr_array(entries, shape=(load.size, rows.size))
+
+
+@dataclass(frozen=True)
+class Branches:
+    """π branches, each behind an ideal transformer of `ratio`:1 at its first end.
+
+    Attributes:
+        rows: How many the network has.
+        ends: The two rows of each branch.
+    """
+
+    rows: int
+    ends: Index
+    impedance: Complex
+    charging: Real
+    ratio: Complex | complex = 1.0
+
+    def currents(self) -> sparse.csr_array:
+        """Times the voltages, the current into each branch at its first and at its second end."""
+        series = 1 / self.impedance
+        own, ratio = series + 0.5j * self.charging, self.ratio
+        values = np.column_stack(
+            [own / np.abs(ratio) ** 2, -series / np.conj(ratio), -series / ratio, own]
+        )
+        i, j = np.repeat(np.arange(self.ends.size), 2), np.tile(self.ends, 2).ravel()
+        return sparse.csr_array((values.ravel(), (i, j)), shape=(self.ends.size, self.rows))
+
+    def admittance(self, shunt: Complex | complex = 0.0) -> sparse.csr_array:
+        """The admittance matrix, with a shunt at each row."""
+        entries, diagonal = self.currents().tocoo(), np.arange(self.rows)
+        values = np.concatenate([entries.data, np.broadcast_to(shunt, self.rows)])
+        i = np.concatenate([self.ends.ravel()[entries.row], diagonal])
+        j = np.concatenate([entries.col, diagonal])
+        return sparse.csr_array((values, (i, j)), shape=(self.rows, self.rows))
 
 
 def unsupplied_rows(network: Network) -> Index:

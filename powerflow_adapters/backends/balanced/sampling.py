@@ -20,8 +20,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from powerflow_adapters.backends.balanced.batch import Batch
 from powerflow_adapters.backends.balanced.equations import Equations, Linearisation
+from powerflow_adapters.backends.balanced.meters import CURRENT, Meters
 from powerflow_adapters.backends.balanced.network import Complex, Index, Real
 
 Single = NDArray[np.float32]
@@ -39,35 +42,34 @@ _REACHES = np.geomspace(1e-5, 0.16, 160)
 
 @dataclass(frozen=True)
 class Sample:
-    """Magnitudes of shape (draws, nodes), and the draws whose rows are still to be filled."""
+    """The voltages and the meters' readings, and the draws whose rows are still to be filled."""
 
     v_pu: Real
+    through: Real
     unproven: Index
 
 
-def suits(equations: Equations, draws: int, sites: int) -> bool:
+def suits(equations: Equations, batch: Batch) -> bool:
     """Whether the method applies, and the batch is large enough to repay the dense response."""
-    active = min(int(_has_power(equations).sum()) + sites, equations.rows)
-    return (
-        equations.constant_power
-        and not equations.held.size
-        and sites > 0
-        and active * equations.rows <= MOST_RESPONSE_ENTRIES
-        and draws >= max(FEWEST_DRAWS, active)
-    )
+    if len(batch) < FEWEST_DRAWS or not equations.constant_power or equations.held.size:
+        return False
+    active = _active(equations, batch).size
+    return 0 < active <= len(batch) and active * equations.rows <= MOST_RESPONSE_ENTRIES
 
 
 class BalancedSampler:
     """The response of a constant-power network to changes around one solved point."""
 
     def __init__(
-        self, equations: Equations, around: Linearisation, sites: Index, nodes: Index
+        self,
+        equations: Equations,
+        around: Linearisation,
+        centre: Batch,
+        nodes: Index,
+        meters: Meters | None,
     ) -> None:
-        """`sites` and `nodes` are rows of the network."""
-        network, free = equations.network, equations.free
-        has_power = _has_power(equations)
-        has_power[sites] = True
-        active = np.flatnonzero(has_power[free])
+        """`around` is the solution at `centre`, and `nodes` are rows of the network."""
+        free, active = equations.free, _active(equations, centre)
         rows = free[active]
         net_power = (around.nominal + equations.machines)[rows]
 
@@ -82,21 +84,26 @@ class BalancedSampler:
         (a, b), (c, d) = ((part[:, 0::2], part[:, 1::2]) for part in response)
         gain = (np.sqrt((a + d) ** 2 + (b - c) ** 2) + np.sqrt((a - d) ** 2 + (b + c) ** 2)) / 2
 
-        # The inputs are each site's kW and kvar, and then the load scale.
-        self._placement = np.zeros((2 * sites.size + 1, active.size), dtype=complex)
-        self._placement[:-1:2] = (sites[:, None] == rows) / network.base_kva
-        self._placement[1::2] = 1j * self._placement[:-1:2]
-        self._placement[-1] = -network.load[rows]
+        # The inputs are each site's kW and kvar, and then the scale of each group of loads.
+        sites = centre.power_kva.size
+        per_kw = centre.sites.on_rows(np.eye(sites, dtype=complex), equations.rows)[rows].T
+        groups = centre.groups[rows]
+        self._centre = centre
+        self._placement = np.empty((2 * sites + groups.shape[1], active.size), dtype=complex)
+        self._placement[: 2 * sites : 2] = per_kw
+        self._placement[1 : 2 * sites : 2] = 1j * per_kw
+        self._placement[2 * sites :] = -(groups.toarray() if sparse.issparse(groups) else groups).T
         self._gain = gain @ np.abs(self._placement).T
         self._curvature = 1 + (gain @ np.abs(net_power)).max()
         self._net_power = net_power.astype(np.complex64)
         self._among_active = _single(response[:, rows].transpose(2, 1, 0).reshape(width, width))
         self._v_pu = np.abs(around.v[nodes])
         self._along, self._across = (_single(part[nodes].T * self._v_pu) for part in response)
+        self._meters = _Readings(meters, around.v, response) if meters else None
 
-    def sample(self, power_kva: Complex, centre_kva: Complex, scale_change: Real) -> Sample:
+    def sample(self, batch: Batch) -> Sample:
         """Solve every draw that the proof covers."""
-        changes, varying = _changes(power_kva, centre_kva, scale_change)
+        changes, varying = _changes(batch, self._centre)
         reach = (_single(self._gain[:, varying]) @ np.abs(changes).T).max(axis=0)
         needed = np.zeros(len(changes), dtype=np.uint8)
         beyond = np.arange(0)
@@ -108,8 +115,11 @@ class BalancedSampler:
         else:
             beyond = np.flatnonzero(short)
             needed[beyond] = 0
+        if self._meters:
+            # On a stiff feeder the voltages need no round, but the flows are not small with them.
+            np.maximum(needed, 1, out=needed)
         placement = _single(self._placement[varying].view(float))
-        return Sample(self._solve(changes, placement, needed), beyond)
+        return Sample(*self._solve(changes, placement, needed), beyond)
 
     def _reach_of_rounds(self) -> Real:
         """For 0, 1, 2, ... rounds, the largest N(Δs) that they bring within the tolerance."""
@@ -121,7 +131,9 @@ class BalancedSampler:
         within = (root - x) * self._v_pu.max() <= TOLERANCE_PU
         return (reach * within).max(axis=1, initial=0)
 
-    def _solve(self, changes: Single, placement: Single, needed: NDArray[np.uint8]) -> Real:
+    def _solve(
+        self, changes: Single, placement: Single, needed: NDArray[np.uint8]
+    ) -> tuple[Real, Real]:
         """Give each draw at least the rounds that it needs."""
         draws, active = len(changes), self._net_power.size
         blocks = -(-draws // max(BLOCK_ENTRIES // max(active, 1), 256))
@@ -137,6 +149,7 @@ class BalancedSampler:
         u, d, e, change = work.view(np.float32)
         along, across, size, root = np.empty((4, *v_pu.shape), dtype=np.float32)
         result = np.empty((draws, self._v_pu.size))
+        through = np.empty((draws, self._meters.places if self._meters else 0))
         out = np.empty_like(v_pu)
 
         # Most draws need one round and few need three, so a block holds draws of like need.
@@ -155,6 +168,8 @@ class BalancedSampler:
                 np.subtract(drive, d, out=d)
                 np.multiply(u_complex, d_complex, out=d_complex)
                 drive = np.subtract(change, d, out=e)
+            if self._meters:
+                through[chosen] = self._meters.read(drive)
             np.matmul(drive, self._along, out=along)
             np.matmul(drive, self._across, out=across)
 
@@ -169,28 +184,57 @@ class BalancedSampler:
             out[:] = along
             out += v_pu
             result[chosen] = out
-        return result
+        return result, through
 
 
-def _has_power(equations: Equations) -> NDArray[np.bool_]:
-    return (equations.network.load != 0) | (equations.generation != 0) | (equations.machines != 0)
+class _Readings:
+    """Meters' currents, and the voltages of those that read power, as affine functions of e."""
+
+    def __init__(self, meters: Meters, v: Complex, response: Real) -> None:
+        self.places = len(meters)
+        change = v[:, None] * (response[0] + 1j * response[1])
+        powers = meters.voltage_rows != CURRENT
+        rows = meters.voltage_rows[powers]
+        self._powers = slice(None) if powers.all() else np.flatnonzero(powers)
+        at_centre = np.concatenate([meters.currents @ v, v[rows]])
+        slopes = np.vstack([meters.currents @ change, change[rows]]).T
+        self._at_centre = _single(np.stack([at_centre.real, at_centre.imag])[:, None])
+        self._slopes = _single(np.stack([slopes.real, slopes.imag]))
+
+    def read(self, drive: Single) -> Single:
+        parts = drive @ self._slopes
+        parts += self._at_centre
+        parts *= parts
+        squares = np.add(*parts, out=parts[0])
+        readings = squares[:, : self.places]
+        readings[:, self._powers] *= squares[:, self.places :]
+        return np.sqrt(readings)
 
 
-def _changes(
-    power_kva: Complex, centre_kva: Complex, scale_change: Real
-) -> tuple[Single, NDArray[np.bool_]]:
+def _active(equations: Equations, batch: Batch) -> Index:
+    """The positions, among the free rows, of those with power."""
+    has_power = np.diff(equations.network.loads.indptr) > 0
+    has_power |= (equations.generation != 0) | (equations.machines != 0)
+    has_power[batch.sites.rows] = True
+    return np.flatnonzero(has_power[equations.free])
+
+
+def _changes(batch: Batch, centre: Batch) -> tuple[Single, NDArray[np.bool_]]:
     """Each draw's inputs less the centre's, and which inputs these are: the rest never change."""
-    varying = np.ones(2 * centre_kva.size + 1, dtype=bool)
-    varying[-1] = scale_change.any()
-    changes = np.empty(power_kva.shape, dtype=np.complex64)
-    np.subtract(power_kva, centre_kva, out=changes, casting="same_kind")
+    powers = 2 * centre.power_kva.size
+    varying = np.ones(powers + centre.scales.size, dtype=bool)
+    changes = np.empty(batch.power_kva.shape, dtype=np.complex64)
+    np.subtract(batch.power_kva, centre.power_kva, out=changes, casting="same_kind")
     if not changes.imag.any():
-        varying[1::2] = False
+        varying[1:powers:2] = False
         inputs = np.ascontiguousarray(changes.real)
     else:
         inputs = changes.view(np.float32)
-    if varying[-1]:
-        inputs = np.hstack([inputs, scale_change[:, None]], dtype=np.float32)
+    scale_changes = batch.scales - centre.scales
+    if scale_changes.any():
+        inputs = np.hstack([inputs, scale_changes], dtype=np.float32)
+    else:
+        varying[powers:] = False
     return inputs, varying
 
 

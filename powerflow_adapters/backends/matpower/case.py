@@ -10,18 +10,28 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from powerflow_adapters.backends.balanced import Network, NumpyBackend, admittance_matrix
+from powerflow_adapters.backends.balanced import (
+    Branches,
+    Network,
+    NumpyBackend,
+    branch_ratings,
+    one_load_a_row,
+    power_meters,
+)
 from powerflow_adapters.backends.files import read_text
 from powerflow_adapters.backends.matpower import columns
 from powerflow_adapters.backends.matpower.script import Field, evaluate_case
 from powerflow_adapters.backends.names import did_you_mean, split_aliases
 from powerflow_adapters.backends.protocol import FeederError, Generator, Layout
+from powerflow_adapters.backends.ratings import Rating
 
 # These describe costs, names and limits, and do not enter a power flow.
 _IGNORED_FIELDS = {"areas", "bus_name", "dclinecost", "gencost", "genfuel", "gentype"}
 _READ_FIELDS = {"baseMVA", "branch", "bus", "dcline", "gen", "version"}
 _THREE_PHASE_FIELDS = {"bus3p", "buslink", "gen3p", "line3p", "load3p", "shunt3p", "xfmr3p"}
 _DCLINE_STATUS = 3
+# Cases that were converted from older formats write this for no limit.
+_PLACEHOLDER_MVA = 9900
 
 
 def load_matpower(source: Path | str) -> "MatpowerBackend":
@@ -37,7 +47,13 @@ class MatpowerBackend(NumpyBackend):
     def __init__(self, case: "_Case", *, with_pv: bool = True) -> None:
         self._case, self._with_pv = case, with_pv
         network = case.network(with_pv=with_pv)
-        super().__init__(network, case.layout(network), name=case.path.name)
+        super().__init__(
+            network,
+            case.layout(network),
+            name=case.path.name,
+            meters=power_meters(case.branches(), network.base_kva),
+            ratings=case.ratings(),
+        )
 
     def generators(self) -> Sequence[Generator]:
         """The generators in service whose `genfuel` is "solar" or whose `gentype` is "PV"."""
@@ -171,8 +187,29 @@ class _Case:
             for row in np.flatnonzero(self.is_pv())
         ]
 
+    def branches(self) -> Branches:
+        branch, closed = self.branch, self.closed
+        impedance = branch["BR_R"] + 1j * branch["BR_X"]
+        branch.refuse(closed & (impedance == 0), "it has no impedance. Give it a small BR_X.")
+        tap = np.where(branch["TAP"] == 0, 1, branch["TAP"])
+        return Branches(
+            int(self.live.sum()),
+            (np.cumsum(self.live) - 1)[self.ends[closed]],
+            impedance[closed],
+            branch["BR_B"][closed],
+            ratio=(tap * np.exp(1j * np.radians(branch["SHIFT"])))[closed],
+        )
+
+    def ratings(self) -> list[Rating]:
+        mva = self.branch.matrix[:, columns.BRANCH["RATE_A"] - 1]
+        mva = np.where((mva > 0) & (mva < np.inf), mva, np.nan)
+        # Open branches are counted too, so that opening one renames no other.
+        buses = [(first, second) for first, second in self.names[self.ends]]
+        ratings = branch_ratings(buses, (1000 * mva).tolist(), (mva < _PLACEHOLDER_MVA).tolist())
+        return [ratings[place] for place in np.flatnonzero(np.repeat(self.closed, 2))]
+
     def network(self, *, with_pv: bool) -> Network:
-        bus, gen, branch, live, closed = self.bus, self.gen, self.branch, self.live, self.closed
+        bus, gen, live = self.bus, self.gen, self.live
         on = self.gen_on if with_pv else self.gen_on & ~self.is_pv()
         row = np.cumsum(live) - 1
 
@@ -195,22 +232,12 @@ class _Case:
         np.add.at(generation, self.gen_bus[on], (gen["PG"] + 1j * gen["QG"])[on])
         generation[is_source] = 0
 
-        impedance = branch["BR_R"] + 1j * branch["BR_X"]
-        branch.refuse(closed & (impedance == 0), "it has no impedance. Give it a small BR_X.")
-        tap = np.where(branch["TAP"] == 0, 1, branch["TAP"])
-        admittance = admittance_matrix(
-            int(live.sum()),
-            row[self.ends[closed]],
-            impedance[closed],
-            branch["BR_B"][closed],
-            ratio=(tap * np.exp(1j * np.radians(branch["SHIFT"])))[closed],
-            shunt=(bus["GS"] + 1j * bus["BS"])[live] / self.base_mva,
-        )
+        shunt = (bus["GS"] + 1j * bus["BS"])[live] / self.base_mva
         return Network(
-            admittance=admittance,
+            admittance=self.branches().admittance(shunt),
             base_kva=1000 * self.base_mva,
             sources={int(row[each]): complex(v[each]) for each in np.flatnonzero(is_source)},
-            load=(bus["PD"] + 1j * bus["QD"])[live] / self.base_mva,
+            loads=one_load_a_row((bus["PD"] + 1j * bus["QD"])[live] / self.base_mva),
             generation=generation[live] / self.base_mva,
             held={int(row[each]): float(size[each]) for each in np.flatnonzero(is_held)},
             guess=v[live],

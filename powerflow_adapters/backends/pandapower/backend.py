@@ -1,6 +1,6 @@
 """The pandapower backend: the fast solver where it agrees with the engine, else the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from powerflow_adapters.backends.balanced import NumpyBackend
 from powerflow_adapters.backends.differences import require_one_draw, sensitivities_of
+from powerflow_adapters.backends.loads import Load
 from powerflow_adapters.backends.names import did_you_mean
 from powerflow_adapters.backends.pandapower import tables
 from powerflow_adapters.backends.pandapower.conversion import NotConvertibleError, to_numpy
-from powerflow_adapters.backends.pandapower.engine import Engine, Net, private_net, run
+from powerflow_adapters.backends.pandapower.engine import Net, private_net, run
+from powerflow_adapters.backends.pandapower.slow import Engine
 from powerflow_adapters.backends.protocol import (
     FeederError,
     Generator,
@@ -22,6 +24,7 @@ from powerflow_adapters.backends.protocol import (
     Layout,
     Sensitivities,
 )
+from powerflow_adapters.backends.ratings import Flows, Rating
 
 _KEPT_SOLVERS = 32
 
@@ -78,6 +81,25 @@ class PandapowerBackend:
     def sensitivities(self, point: Injections) -> Sensitivities:
         """Linearise at a batch of one draw."""
         return sensitivities_of(self._solver, point)
+
+    def ratings(self) -> Sequence[Rating]:
+        """The ends of lines, in A, and the windings of transformers, in kVA."""
+        return self._solver.ratings()
+
+    def flows(self, injections: Injections, places: NDArray[np.intp]) -> Flows:
+        """The voltages, and the flows at these positions in `ratings()`."""
+        return self._solver.flows(injections, places)
+
+    @property
+    def flow_sensitivities(self) -> Callable[..., Sensitivities]:
+        """The fast solver's exact derivatives. With the slow one, this attribute is missing."""
+        if isinstance(self._solver, Engine):
+            raise AttributeError("pandapower itself gives no derivatives.")
+        return self._solver.flow_sensitivities
+
+    def loads(self) -> Sequence[Load]:
+        """The loads, asymmetric loads and motors in service."""
+        return self._solver.loads()
 
     def generators(self) -> Sequence[Generator]:
         """The static generators in service whose type, or else name, says PV."""

@@ -5,15 +5,21 @@ here is trusted until both solvers have given the same voltages at a point that 
 read it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
-from powerflow_adapters.backends.balanced import Network, NumpyBackend
-from powerflow_adapters.backends.pandapower.engine import Engine, Net
+from powerflow_adapters.backends.balanced import CURRENT, Meters, Network, NumpyBackend
+from powerflow_adapters.backends.pandapower.engine import Net
+from powerflow_adapters.backends.pandapower.places import Place
+from powerflow_adapters.backends.pandapower.slow import Engine
 from powerflow_adapters.backends.pandapower.tables import in_service
 from powerflow_adapters.backends.protocol import FeederError, Injections
 
 AGREEMENT_PU = 1e-6
+# A share of each flow, or of a hundredth of the largest.
+AGREEMENT_OF_FLOWS = 1e-4
 # What the numpy backend has no equations for.
 _CONTROLLED_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc")
 _OPTIONS = ("distributed_slack", "tdpf")
@@ -31,14 +37,25 @@ def to_numpy(net: Net, engine: Engine) -> NumpyBackend:
     try:
         network = _network(net, engine)
         rows = net._pd2ppc_lookups["bus"][[int(node) for node in engine.nodes]].astype(np.intp)
-        backend = NumpyBackend(network, engine.layout(), name=engine.name, rows=rows)
+        backend = NumpyBackend(
+            network,
+            engine.layout(),
+            name=engine.name,
+            meters=_meters(net, engine.places),
+            ratings=engine.ratings(),
+            loads=engine.loads(),
+            rows=rows,
+        )
     except (AttributeError, FeederError, ImportError, IndexError, KeyError) as error:
         raise NotConvertibleError(f"its network could not be taken over ({error!r})") from error
 
-    probe = _probe(backend)
-    gap = np.abs(backend.voltages(probe) - engine.voltages(probe)).max()
-    if not gap <= AGREEMENT_PU:
+    probe, places = _probe(backend), np.arange(len(engine.places))
+    ours, theirs = backend.flows(probe, places), engine.flows(probe, places)
+    if not (gap := np.abs(ours.v_pu - theirs.v_pu).max()) <= AGREEMENT_PU:
         raise NotConvertibleError(f"the two differ by {gap:.1g} pu on a test flow")
+    scale = theirs.through + 1e-2 * theirs.through.max(initial=0) + 1e-3
+    if not (np.abs(ours.through - theirs.through) <= AGREEMENT_OF_FLOWS * scale).all():
+        raise NotConvertibleError("the two differ in the loadings of a test flow")
     return backend
 
 
@@ -60,16 +77,12 @@ def _network(net: Net, engine: Engine) -> Network:
     internal = net._ppc["internal"]
     bus, gen, v, base_mva = (internal[key] for key in ("bus", "gen", "V", "baseMVA"))
 
-    def demand(solved: Net) -> np.ndarray:
-        table = solved._ppc["internal"]["bus"]
-        return (table[:, idx_bus.PD] + 1j * table[:, idx_bus.QD]) / base_mva
-
-    # pandapower sums all elements of a bus. A second load scale tells the loads from the rest.
-    halved = dict(engine.solved(Injections((), np.zeros((1, 0), complex), np.array([0.5]))))
-    if not halved:
-        raise NotConvertibleError("pandapower diverges at half the load")
-    load = 2 * (demand(net) - demand(halved[0]))
-    generation = load - demand(net)
+    # pandapower sums all elements of a bus, so generation is what the loads leave unexplained.
+    each = engine.loads()
+    rows = net._pd2ppc_lookups["bus"][[int(load.bus) for load in each]]
+    power = np.array([load.kva for load in each], dtype=complex) / (1000 * base_mva)
+    loads = sparse.csr_array((power, (rows, np.arange(len(each)))), shape=(len(bus), len(each)))
+    generation = loads.sum(axis=1) - (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base_mva
     generation[np.abs(generation) < 1e-14] = 0
 
     machines = np.zeros(len(bus))
@@ -87,7 +100,7 @@ def _network(net: Net, engine: Engine) -> Network:
         admittance=sparse.csr_array(internal["Ybus"]),
         base_kva=1000 * float(base_mva),
         sources={int(row): complex(v[row]) for row in internal["ref"]},
-        load=load,
+        loads=loads,
         generation=generation,
         machines=machines / base_mva,
         held={int(row): float(abs(v[row])) for row in internal["pv"]},
@@ -96,12 +109,36 @@ def _network(net: Net, engine: Engine) -> Network:
     )
 
 
+def _meters(net: Net, places: Sequence[Place]) -> Meters:
+    from pandapower.pypower import idx_brch, idx_bus
+
+    internal, first = net._ppc["internal"], net._pd2ppc_lookups["branch"]
+    branch = np.array([first[place.table][0] + place.branch for place in places], dtype=np.intp)
+    end = np.array([place.end for place in places], dtype=np.intp)
+    # The solver's own tables hold only the branches in service.
+    kept = internal["branch_is"][branch]
+    branch = np.cumsum(internal["branch_is"])[branch] - 1
+    rows = internal["branch"][branch, idx_brch.F_BUS + end].real.astype(np.intp)
+    currents = sparse.vstack([internal["Yf"], internal["Yt"]], format="csr")
+    currents = currents[branch + end * len(internal["branch"])]
+    is_power = np.array([place.is_power for place in places], dtype=bool)
+    base = internal["baseMVA"] / np.where(
+        is_power, 1, np.sqrt(3) * internal["bus"][rows, idx_bus.BASE_KV]
+    )
+    factors = kept * base * np.array([place.factor for place in places])
+    return Meters(
+        sparse.csr_array(currents.multiply(factors[:, None])), np.where(is_power, rows, CURRENT)
+    )
+
+
 def _probe(backend: NumpyBackend) -> Injections:
-    """A point with another load, and with P and Q all over the feeder that move it by about 1 %."""
+    """A point with other loads, and with P and Q all over the feeder that move it by about 1 %."""
     buses = tuple(backend.nodes[:: -(-len(backend.nodes) // _PROBE_BUSES)])
     slopes = backend.sensitivities(
         Injections(buses, np.zeros((1, len(buses)), complex), np.ones(1))
     )
     reach = np.hypot(slopes.per_kw, slopes.per_kvar).sum(axis=1).max()
     size_kva = _PROBE_PU / reach if reach > 0 else 1.0
-    return Injections(buses, np.full((1, len(buses)), size_kva * (0.8 - 0.6j)), np.array([0.8]))
+    power_kva = np.full((1, len(buses)), size_kva * (0.8 - 0.6j))
+    factors = np.linspace(0.7, 1.2, len(backend.loads()))
+    return Injections(buses, power_kva, np.array([0.8]), factors[None])

@@ -1,8 +1,8 @@
-"""Calls into pandapower itself: reading a file, and one `runpp` for each draw."""
+"""Calls into pandapower itself: reading a file, and solving a net."""
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
@@ -10,14 +10,11 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from powerflow_adapters.backends.files import read_text
-from powerflow_adapters.backends.names import find_bus
-from powerflow_adapters.backends.protocol import FeederError, Injections, Layout
+from powerflow_adapters.backends.protocol import FeederError
 
 Net = Any
-LOAD_TABLES = ("load", "asymmetric_load", "motor")
 # These say how to solve, not what. Without them every run is Newton's, from the same start.
 _SOLVER_OPTIONS = (
     "algorithm",
@@ -93,58 +90,6 @@ def run(net: Net, name: str, *, controlled: bool = False) -> bool:
             "pandapower.diagnostic(net) lists a net's faults."
         ) from error
     return True
-
-
-class Engine:
-    """The smallest backend on pandapower: right for every element, and slow."""
-
-    def __init__(self, net: Net, layout: Layout, name: str) -> None:
-        self.name, self._net, self._layout = name, net, layout
-
-    @property
-    def nodes(self) -> Sequence[str]:
-        """The indices of the supplied buses."""
-        return self._layout.bus_of_node
-
-    def layout(self) -> Layout:
-        """Describe the feeder."""
-        return self._layout
-
-    def voltages(self, injections: Injections) -> NDArray[np.float64]:
-        """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
-        result = np.full((len(injections.load_scale), len(self.nodes)), np.nan)
-        for draw, net in self.solved(injections):
-            result[draw] = net.res_bus.vm_pu.loc[[int(node) for node in self.nodes]]
-        return result
-
-    def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
-        """Real power from the external grids and slack generators, of shape (draws,)."""
-        result = np.full(len(injections.load_scale), np.nan)
-        for draw, net in self.solved(injections):
-            slack = net.res_gen.p_mw[net.gen.slack.astype(bool)]
-            result[draw] = 1000 * (net.res_ext_grid.p_mw.sum() + slack.sum())
-        return result
-
-    def solved(self, injections: Injections) -> Iterator[tuple[int, Net]]:
-        """Each draw that converges, with a net that holds its results until the next."""
-        for draw, net in self.prepared(injections):
-            if run(net, self.name):
-                yield draw, net
-
-    def prepared(self, injections: Injections) -> Iterator[tuple[int, Net]]:
-        """Each finite draw, set up in a scratch net with a static generator at each site."""
-        net = deepcopy(self._net)
-        create = import_pandapower().create_sgens
-        buses = [int(find_bus(self, bus)) for bus in injections.buses]
-        sites = create(net, buses, p_mw=0.0) if buses else []
-        for draw, scale in enumerate(injections.load_scale):
-            power_mva = injections.power_kva[draw] / 1000
-            if np.isfinite(power_mva).all() and np.isfinite(scale):
-                net.sgen.loc[sites, "p_mw"] = power_mva.real
-                net.sgen.loc[sites, "q_mvar"] = power_mva.imag
-                for table in LOAD_TABLES:
-                    net[table]["scaling"] = scale * self._net[table]["scaling"]
-                yield draw, net
 
 
 @contextmanager

@@ -6,10 +6,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from powerflow_adapters.backends.loads import Load
 from powerflow_adapters.backends.names import listed, split_aliases
-from powerflow_adapters.backends.pandapower.engine import LOAD_TABLES, Net, import_pandapower
+from powerflow_adapters.backends.pandapower.engine import Net, import_pandapower
 from powerflow_adapters.backends.protocol import FeederError, Generator, Layout
 
+LOAD_TABLES = ("load", "asymmetric_load", "motor")
 _SOLAR = re.compile(r"(?<![a-z])(pv|solar|photovoltai[ck])(?![a-z])", re.IGNORECASE)
 # pandapower fills an sgen's `type` with its connection, unless it is told otherwise.
 _NO_TECHNOLOGY = ("", "wye", "delta")
@@ -25,6 +30,45 @@ _BRANCH_ENDS = (
 def in_service(net: Net, table: str) -> Any:
     """The rows of a table that are in service."""
     return net[table][net[table].in_service.astype(bool)]
+
+
+def numbers(rows: Any, column: str) -> NDArray[np.float64]:
+    """A column as floats, with NaN for whatever is missing, the column itself included."""
+    import pandas as pd
+
+    if column not in rows:
+        return np.full(len(rows), np.nan)
+    values = pd.to_numeric(rows[column], errors="coerce")
+    return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+
+
+def supplied(net: Net, table: str) -> Any:
+    """The rows of a solved net's table that are in service, at a bus with a voltage."""
+    rows = in_service(net, table)
+    return rows[rows.bus.isin(net.res_bus.vm_pu.dropna().index)]
+
+
+def distinct_names(net: Net, keys: Sequence[tuple[str, int]]) -> list[str]:
+    """The elements' own names where those tell them apart, and else such as "load 3"."""
+    own = [_text(net[table].name[index]) for table, index in keys]
+    plain = [f"{table} {index}" for table, index in keys]
+    uses = Counter(name.casefold() for pair in zip(own, plain, strict=True) for name in {*pair})
+    return [a if a and uses[a.casefold()] == 1 else b for a, b in zip(own, plain, strict=True)]
+
+
+def loads(net: Net) -> dict[tuple[str, int], Load]:
+    """The loads of a solved net, by table and index. Their nominal power includes `scaling`."""
+    found = {}
+    for table in LOAD_TABLES:
+        rows = supplied(net, table)
+        # A load's result would include its dependence on the voltage.
+        power = rows if table == "load" else net[f"res_{table}"].loc[rows.index]
+        kva = 1000 * (numbers(power, "p_mw") + 1j * numbers(power, "q_mvar"))
+        kva *= numbers(rows, "scaling") if table == "load" else 1
+        for index, bus, value in zip(rows.index, rows.bus, kva.tolist(), strict=True):
+            found[table, int(index)] = str(bus), value
+    names = distinct_names(net, list(found))
+    return {key: Load(name, *found[key]) for key, name in zip(found, names, strict=True)}
 
 
 def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
@@ -66,14 +110,8 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
     source_rows = {row_of[bus] for bus in sources}
 
     load_kva: dict[str, complex] = defaultdict(complex)
-    for table in LOAD_TABLES:
-        for index, bus in in_service(net, table).bus.items():
-            result = net[f"res_{table}"] if table != "load" else net.load
-            scaling = net.load.scaling[index] if table == "load" else 1.0
-            if supplied[bus]:
-                load_kva[str(bus)] += (
-                    1000 * scaling * complex(*result.loc[index, ["p_mw", "q_mvar"]])
-                )
+    for load in loads(net).values():
+        load_kva[load.bus] += load.kva
 
     return Layout(
         bus_of_node=nodes,
@@ -81,7 +119,7 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
         aliases=aliases,
         branches=[(str(a), str(b)) for a, b in _branches(net) if supplied[a] and supplied[b]],
         coordinates={node: xy for node in nodes if (xy := _position(net, int(node)))},
-        load_kva={bus: complex(load) for bus, load in load_kva.items()},
+        load_kva=dict(load_kva),
         engine=f"pandapower {import_pandapower().__version__}",
         notes=notes,
         files=files,

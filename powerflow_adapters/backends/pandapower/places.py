@@ -1,0 +1,96 @@
+"""Where pandapower measures the flows behind `loading_percent`, and what it divides them by."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf, nan, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from powerflow_adapters.backends.pandapower.engine import Net
+from powerflow_adapters.backends.pandapower.tables import numbers
+from powerflow_adapters.backends.ratings import Rating
+
+# pandapower's converters write 99999 kA or 9900 MVA where a case has no limit.
+_PLACEHOLDER = {"A": 999_000, "kVA": 9_900_000}
+_SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+
+
+@dataclass(frozen=True)
+class Place:
+    """One side of a line or transformer.
+
+    Attributes:
+        position: The element's, in its table.
+        side: As in the names of the columns: "from", "lv".
+        is_power: Whether the flow is taken from the apparent power, and not from the current.
+        factor: From that MVA or kA to the unit of the rating.
+        branch: The position among the branches that pandapower makes of this table.
+        end: Of that branch, 0 or 1.
+    """
+
+    rating: Rating
+    table: str
+    position: int
+    side: str
+    is_power: bool
+    factor: float
+    branch: int
+    end: int
+
+
+def places_of(net: Net) -> list[Place]:
+    """The places of a solved net whose elements are in service and have a supply."""
+    return [place for table in _SIDES if len(net[table]) for place in _places_in(net, table)]
+
+
+def measure(net: Net, places: Sequence[Place]) -> NDArray[np.float64]:
+    """The flows in a solved net."""
+    columns = {}
+    for table, side, is_power in {(place.table, place.side, place.is_power) for place in places}:
+        results = net[f"res_{table}"]
+        if is_power:
+            flow = np.hypot(numbers(results, f"p_{side}_mw"), numbers(results, f"q_{side}_mvar"))
+        else:
+            flow = numbers(results, f"i_{side}_ka")
+        columns[table, side] = flow
+    return np.array([p.factor * columns[p.table, p.side][p.position] for p in places], dtype=float)
+
+
+def _places_in(net: Net, table: str) -> Iterator[Place]:
+    rows, sides = net[table], _SIDES[table]
+    is_power = table != "line" and net._options["trafo_loading"] == "power"
+    size = {"line": "max_i_ka", "trafo": "sn_mva", "trafo3w": "sn_hv_mva"}[table]
+    values = 1000 * numbers(rows, size)
+    if table != "trafo3w":
+        values *= numbers(rows, "df") * numbers(rows, "parallel")
+
+    factors = np.full((len(sides), len(rows)), 1000.0)
+    for factor, side in zip(factors, sides, strict=True):
+        if table != "line" and not is_power:
+            factor *= sqrt(3) * numbers(rows, f"vn_{side}_kv")
+        if table == "trafo3w":
+            factor *= numbers(rows, size) / numbers(rows, f"sn_{side}_mva")
+
+    buses = rows[[f"{side}_bus" for side in sides]].to_numpy(dtype=int)
+    live = np.isin(buses, net.res_bus.vm_pu.dropna().index).any(axis=1)
+    for side in sides:
+        live &= np.isfinite(numbers(net[f"res_{table}"], f"i_{side}_ka"))
+    # Without a shunt, a line carries the same current at both ends.
+    one_current = (numbers(rows, "c_nf_per_km") == 0) & (numbers(rows, "g_us_per_km") == 0)
+    one_current &= ~(numbers(rows, "c0_nf_per_km") > 0) & ~(numbers(rows, "g0_us_per_km") > 0)
+
+    for position in np.flatnonzero(live & rows.in_service.to_numpy(dtype=bool)).tolist():
+        value = float(values[position]) if 0 < values[position] < inf else nan
+        rating = Rating(
+            f"{table} {rows.index[position]}",
+            value,
+            "A" if table == "line" else "kVA",
+            value < _PLACEHOLDER["A" if table == "line" else "kVA"],
+            tuple(map(str, buses[position])),
+        )
+        for k, side in enumerate(sides[:1] if one_current[position] else sides):
+            # Each winding of three is a branch to their star point.
+            branch = position + k * len(rows) if table == "trafo3w" else position
+            factor = float(factors[k, position])
+            yield Place(rating, table, position, side, is_power, factor, branch, min(k, 1))
