@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from powerflow_adapters.backends.opendss.circuit import Circuit
+from powerflow_adapters.backends.opendss.demand import NOMINAL, Demand, Multipliers
 from powerflow_adapters.backends.opendss.wiring import GROUND, Ports, Wiring
 
 TOLERANCE_PU = 1e-9
@@ -26,10 +27,11 @@ class EngineEquations:
 
     Attributes:
         volts: The engine's own voltage vector, which its elements and controls read.
+        demand: The loads' sizes.
     """
 
     def __init__(self, circuit: Circuit) -> None:
-        self._circuit = circuit
+        self.demand = Demand(circuit)
         self._dss = circuit.dss
         self._matrix = circuit.dss.YMatrix
         self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
@@ -52,7 +54,7 @@ class EngineEquations:
 
         This also makes the engine drop the element currents that it has cached for controls.
         """
-        self._circuit.scale_loads(1.0)
+        self.demand.set(NOMINAL)
         self._dss.Solution.SolveDirect()
         self._map_vectors()
         volts = self.volts.copy()
@@ -62,9 +64,9 @@ class EngineEquations:
         self._map_vectors()
         return volts
 
-    def scale_loads(self, scale: float) -> None:
+    def scale_loads(self, multipliers: Multipliers) -> None:
         """Y keeps the loads at their nominal size. The currents make up the difference."""
-        self._circuit.scale_loads(scale)
+        self.demand.set(multipliers)
         self._matrix.LoadsNeedUpdating(True)
         self._matrix.GetPCInjCurr()
         self._matrix.LoadsNeedUpdating(False)
@@ -75,6 +77,22 @@ class EngineEquations:
         self._matrix.ZeroInjCurr()
         self._matrix.GetPCInjCurr()
         return self._currents.copy()
+
+    def load_currents(self, volts: Volts) -> sparse.csr_array:
+        """What each load injects at its nominal size, of shape (loads, conductors)."""
+        groups = self.demand.groups()
+        if not groups:
+            return sparse.csr_array((0, volts.size), dtype=complex)
+        rows, columns = map(np.concatenate, zip(*groups, strict=True))
+        self.scale_loads(NOMINAL)
+        nominal, amps = self.element_currents(volts), []
+        for loads, conductors in groups:
+            doubled = np.ones(rows.max() + 1)
+            doubled[loads] = 2.0
+            self.scale_loads(doubled)
+            amps.append((self.element_currents(volts) - nominal)[conductors])
+        shape = (rows.max() + 1, volts.size)
+        return sparse.csr_array((np.concatenate(amps), (rows, columns)), shape=shape)
 
     def iterate(self, volts: Volts, ports: Ports, port_va: NDArray[np.complex128]) -> Volts:
         """One step of the fixed point. The result is the engine's vector, not a copy."""

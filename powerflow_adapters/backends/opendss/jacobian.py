@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from powerflow_adapters.backends.opendss.flow import EngineEquations, Volts
 from powerflow_adapters.backends.opendss.levels import LevelSolver
-from powerflow_adapters.backends.opendss.wiring import GROUND, Ports, Wiring
+from powerflow_adapters.backends.opendss.wiring import Ports, Wiring
 
 _RELATIVE_STEP = 1e-7
 _CASES_AT_ONCE = 32
@@ -66,36 +66,35 @@ class Jacobian:
         """A solver that takes a while to prepare, and is then faster for many columns."""
         return LevelSolver(self._factors, self._position)
 
-    def response(
-        self, currents: sparse.csr_array, ports: Ports, volts: Volts
-    ) -> NDArray[np.float64]:
-        """How each port's voltage magnitude follows each row of extra currents, in parts of it.
+    def response(self, currents: sparse.csr_array, rows: sparse.csr_array) -> NDArray[np.float64]:
+        """How the real part of `rows @ volts` follows each row of extra currents.
 
-        `currents` has shape (cases, conductors), and the result (ports, cases).
+        Both have a column for each conductor. The result has shape (rows, cases).
         """
         currents = sparse.csr_array(currents[:, 1:].T)
         size = currents.shape[0]
         swapped = sparse.vstack([currents.imag, currents.real], format="csr")
         right_sides = sparse.csc_array(swapped[np.arange(2 * size).reshape(2, size).T.ravel()])
-        along = relative_change(ports, volts)[: ports.plus.size]
-        change = np.empty((ports.plus.size, currents.shape[1]))
+        along = real_part(rows)
+        change = np.empty((rows.shape[0], currents.shape[1]))
         for first in range(0, currents.shape[1], _CASES_AT_ONCE):
             cases = slice(first, first + _CASES_AT_ONCE)
             change[:, cases] = along @ self.solve(right_sides[:, cases].toarray(order="C"))
         return change
 
 
-def relative_change(ports: Ports, volts: Volts) -> sparse.csr_array:
-    """From the Jacobian's unknowns to the ports' du/u: all real parts, then all imaginary."""
-    count = ports.plus.size
-    conductor = np.concatenate([ports.plus, ports.minus])
-    wired = np.flatnonzero(conductor != GROUND)
-    port, column = wired % count, 2 * (conductor[wired] - 1)
-    ratio = np.where(wired < count, 1, -1) / ports.across(volts)[port]
-    values = np.concatenate([ratio.real, -ratio.imag, ratio.imag, ratio.real])
-    rows = np.concatenate([port, port, port + count, port + count])
-    columns = np.concatenate([column, column + 1, column, column + 1])
-    return sparse.csr_array((values, (rows, columns)), shape=(2 * count, 2 * volts.size - 2))
+def real_part(rows: sparse.csr_array) -> sparse.csr_array:
+    """The matrix from the Jacobian's unknowns to the real part of `rows @ volts`."""
+    rows = sparse.csr_array(rows[:, 1:])
+    values = np.conj(rows.data).astype(complex, copy=False).view(float)
+    columns = (2 * rows.indices[:, None] + np.arange(2, dtype=rows.indices.dtype)).ravel()
+    shape = (rows.shape[0], 2 * rows.shape[1])
+    return sparse.csr_array((values, columns, 2 * rows.indptr), shape=shape)
+
+
+def both_parts(rows: sparse.csr_array) -> sparse.csr_array:
+    """The same for all real parts, followed by all imaginary parts."""
+    return sparse.vstack([real_part(rows), real_part(-1j * rows)], format="csr")
 
 
 def _element_derivatives(

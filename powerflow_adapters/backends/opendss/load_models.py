@@ -46,7 +46,7 @@ class Phase:
         pair: Its conductors.
         va: What it draws at its rated voltage.
         floor_pu: The voltage below which the curves do not hold.
-        is_load: Whether the load scale applies.
+        load: Its load's position among those in service; None for a generator.
     """
 
     pair: tuple[int, int]
@@ -57,14 +57,13 @@ class Phase:
     vmax_pu: float
     real: Curve
     reactive: Curve
-    is_load: bool = True
+    load: int | None = None
 
 
 def load_phases(circuit: Circuit) -> list[Phase]:
-    """Every phase of every load, at a load scale of 1."""
-    circuit.scale_loads(1.0)
+    """Every phase of every load, at the size that it has in the engine."""
     dss, loads, phases = circuit.dss, circuit.dss.Loads, []
-    for _ in each(loads):
+    for load, _ in enumerate(each(loads)):
         model, vmax = loads.Model(), loads.Vmaxpu()
         vmin, vlow = max(loads.Vminpu(), _LOWEST_VMIN_PU), float(dss.Properties.Value("VLowpu"))
         real, reactive = _load_curves(loads, model, vlow, vmin, vmax)
@@ -72,7 +71,7 @@ def load_phases(circuit: Circuit) -> list[Phase]:
         pairs = phase_pairs(dss)
         va = 1e3 * complex(loads.kW(), loads.kvar()) / len(pairs)
         rated = _rated_volts(dss, loads.kV())
-        phases += [Phase(pair, va, rated, floor, vmin, vmax, real, reactive) for pair in pairs]
+        phases += [Phase(p, va, rated, floor, vmin, vmax, real, reactive, load) for p in pairs]
     return phases
 
 
@@ -90,7 +89,7 @@ def generator_phases(circuit: Circuit, volts: Volts) -> list[Phase]:
             weight = sum((m / min(max(m, vmin), vmax)) ** 2 for m in levels)
             va = 1e3 * complex(*dss.CktElement.TotalPowers()[:2]) / weight
             curve = Curve(_P, vmax**-2, (vmin**-2, 0.0))
-            phases += [Phase(p, va, rated, 0.0, vmin, vmax, curve, curve, False) for p in pairs]
+            phases += [Phase(p, va, rated, 0.0, vmin, vmax, curve, curve) for p in pairs]
     return phases
 
 

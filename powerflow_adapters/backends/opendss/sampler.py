@@ -19,11 +19,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from powerflow_adapters.backends.opendss.demand import Multipliers
 from powerflow_adapters.backends.opendss.flow import Volts
-from powerflow_adapters.backends.opendss.jacobian import Jacobian, relative_change
+from powerflow_adapters.backends.opendss.jacobian import Jacobian, both_parts
 from powerflow_adapters.backends.opendss.levels import LevelSolver
 from powerflow_adapters.backends.opendss.load_models import Phase, empty_phase
-from powerflow_adapters.backends.opendss.wiring import Ports, SitePhases, Wiring
+from powerflow_adapters.backends.opendss.meters import Meters
+from powerflow_adapters.backends.opendss.wiring import Ports, SitePhases
 
 Real = NDArray[np.floating[Any]]
 
@@ -40,65 +42,79 @@ _STEP = 1e-7
 
 
 class UnbalancedSampler:
-    """The power flows of a batch, as deviations from the flow at `power_kva` and `load_scale`.
+    """The power flows of a batch, as deviations from the flow at `power_kva` and `load`.
 
     With `single`, small feeders are solved in single precision.
     """
 
     def __init__(
         self,
-        wiring: Wiring,
+        meters: Meters,
         jacobian: Jacobian,
         volts: Volts,
         phases: Sequence[Phase],
         sites: SitePhases,
         power_kva: NDArray[np.complex128],
-        load_scale: float,
+        load: Multipliers,
         *,
         single: bool,
     ) -> None:
         phases, self._site_va = _with_sites_first(phases, sites, power_kva.size)
         ports = Ports.of([phase.pair for phase in phases])
         dense = len(phases) <= _MAX_DENSE_PORTS
-        dense &= len(phases) * len(wiring.nodes) <= _MAX_DENSE_ENTRIES
+        dense &= len(phases) * meters.full_scale.size <= _MAX_DENSE_ENTRIES
         self._dtype: Any = np.float32 if single and dense else np.float64
-        self._currents = _Currents(
-            phases, np.abs(ports.across(volts)), self._site_va @ power_kva, load_scale, self._dtype
+        self._load = load
+        # A last multiplier of 1 serves the ports that are no load's.
+        self._load_of_port = np.array(
+            [-1 if p.load is None else p.load % load.size for p in phases]
         )
-        response = _SparseResponse(jacobian, volts, ports, wiring.ports)
+        self._currents = _Currents(
+            phases,
+            np.abs(ports.across(volts)),
+            self._site_va @ power_kva,
+            self._factors(load[None], np.float64),
+            self._dtype,
+        )
+        response = _SparseResponse(jacobian, volts, ports, meters)
         self._response = _DenseResponse(jacobian, response, self._dtype) if dense else response
         self._block = _DENSE_BLOCK_ENTRIES // len(phases) if dense else _SPARSE_BLOCK_DRAWS
-        self._v_pu = (np.abs(wiring.ports.across(volts)) / wiring.base_volts).astype(self._dtype)
+        self._readings = meters.read(volts).astype(self._dtype)
 
     def solve(
-        self, power_kva: NDArray[np.complex128], load_scale: Real, tolerance: float, out: Real
+        self, power_kva: NDArray[np.complex128], load: Real, tolerance: float, out: Real
     ) -> Real:
-        """Fill `out` with voltage magnitudes, and return each draw's mean rise at the ports.
+        """Fill `out` with the meters' readings, and return each draw's mean rise at the ports.
 
         The rise is NaN for draws that must be left to the engine.
         """
-        rise = np.empty(load_scale.size)
-        varies = np.any(load_scale != self._currents.load_scale)
+        rise = np.empty(len(load))
+        varies = np.any(load != self._load)
         with np.errstate(all="ignore"):
-            for first in range(0, load_scale.size, self._block):
+            for first in range(0, len(load), self._block):
                 draws = slice(first, first + self._block)
                 va = self._site_va @ power_kva[draws].T
                 site_va = np.array([va.real, va.imag], dtype=self._dtype)
-                scale = load_scale[draws].astype(self._dtype) if varies else None
+                scale = self._factors(load[draws], self._dtype) if varies else None
                 remainder, rise[draws] = self._rounds(site_va, scale, tolerance)
                 self._magnitudes(remainder, out[draws])
         return rise
 
+    def _factors(self, load: Real, dtype: Any) -> Real:
+        """From multipliers of shape (draws, loads or 1) to those of shape (ports, draws)."""
+        table = np.ones((load.shape[1] + 1, len(load)), dtype=dtype)
+        table[:-1] = load.T
+        return table[self._load_of_port]
+
     def _magnitudes(self, remainder: Real, out: Real) -> None:
-        size = max(_NODE_BLOCK_ENTRIES // self._v_pu.size, _FEWEST_BLOCK_DRAWS)
+        size = max(_NODE_BLOCK_ENTRIES // self._readings.size, _FEWEST_BLOCK_DRAWS)
         for first in range(0, len(out), size):
-            parts = self._response.at_nodes(remainder[..., first : first + size])
+            parts = self._response.at_meters(remainder[..., first : first + size])
             along = parts[0]
-            along += 1
+            along += self._readings
             parts *= parts
             along += parts[1]
             np.sqrt(along, out=along)
-            along *= self._v_pu
             out[first : first + size] = along
 
     def _rounds(self, site_va: Real, scale: Real | None, tolerance: float) -> tuple[Real, Real]:
@@ -125,7 +141,7 @@ class UnbalancedSampler:
             # Gathering the unfinished draws pays only once most are done.
             if 2 * np.count_nonzero(going) < going.size:
                 left, w, site_va = left[going], w.compress(going, -1), site_va.compress(going, -1)
-                scale = None if scale is None else scale[going]
+                scale = None if scale is None else scale.compress(going, -1)
         return remainders, np.where(solved & near, rise, np.nan)
 
 
@@ -137,10 +153,9 @@ class _Currents:
         phases: Sequence[Phase],
         volts: NDArray[np.float64],
         site_va: NDArray[np.complex128],
-        load_scale: float,
+        factor: Real,
         dtype: Any,
     ) -> None:
-        self.load_scale = load_scale
         level = (volts / [phase.rated_volts for phase in phases])[:, None]
         limits = np.array([(p.floor_pu, p.vmin_pu, p.vmax_pu) for p in phases]) / level
         curves = [[p.real for p in phases], [p.reactive for p in phases]]
@@ -160,8 +175,7 @@ class _Currents:
         self._above = nominal * above
         at_high = self._inside_admittance(self._high)
         self._jumps = not np.allclose(at_high, self._above, rtol=1e-12, atol=0)
-        self._is_load = np.array([phase.is_load for phase in phases], dtype=float)[:, None]
-        self._factor = 1 + self._is_load * (load_scale - 1)
+        self._factor = factor
         self._site_va = np.array([site_va.real, site_va.imag])[..., None]
 
         # The point itself, then a step each way in the real and in the imaginary part.
@@ -171,7 +185,7 @@ class _Currents:
         self._at_point = c[..., :1]
         self._by_real = (c[..., 1:2] - c[..., 2:3]) / (2 * _STEP)
         self._by_imag = (c[..., 3:4] - c[..., 4:]) / (2 * _STEP)
-        self._per_scale = self._admittance(np.ones_like(level)) * self._is_load
+        self._per_scale = self._admittance(np.ones_like(level))
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, np.ascontiguousarray(value, dtype=dtype))
@@ -182,7 +196,7 @@ class _Currents:
         change[0] *= -1
         if scale is None:
             return change
-        remainder = self._per_scale * (scale - self.load_scale)
+        remainder = self._per_scale * (scale - self._factor)
         remainder[:, : change.shape[1]] += change
         return remainder
 
@@ -202,7 +216,7 @@ class _Currents:
         square += imag * imag
         magnitude = np.sqrt(square)
         y = self._admittance(magnitude)
-        y *= self._factor if scale is None else 1 + self._is_load * (scale - 1)
+        y *= self._factor if scale is None else scale
         count = site_va.shape[1]
         of_sites = site_va / square[:count]
         y[0, :count] -= of_sites[0]
@@ -236,8 +250,9 @@ class _Currents:
 class _SparseResponse:
     """R through the Jacobian's factors, for large feeders."""
 
-    def __init__(self, jacobian: Jacobian, volts: Volts, ports: Ports, nodes: Ports) -> None:
-        self.to_ports, self.to_nodes = (relative_change(each, volts) for each in (ports, nodes))
+    def __init__(self, jacobian: Jacobian, volts: Volts, ports: Ports, meters: Meters) -> None:
+        relative = sparse.diags_array(1 / ports.across(volts)) @ ports.incidence(volts.size)
+        self.to_ports, self.to_meters = both_parts(relative), both_parts(meters.turned(volts))
         # A port draws its current, and the Jacobian's equations are swapped in pairs.
         self.to_equations = sparse.csr_array(-self.to_ports.T)[np.arange(2 * volts.size - 2) ^ 1]
         self._jacobian = jacobian
@@ -247,17 +262,17 @@ class _SparseResponse:
         change = self._solve(remainder)
         return (self.to_ports @ change).reshape(2, -1, remainder.shape[-1])
 
-    def at_nodes(self, remainder: Real) -> Real:
-        """Relative changes along and across each voltage, of shape (2, draws, nodes)."""
+    def at_meters(self, remainder: Real) -> Real:
+        """Changes along and across each meter's phasor, of shape (2, draws, meters)."""
         change = self._solve(remainder)
-        return (self.to_nodes @ change).reshape(2, -1, remainder.shape[-1]).transpose(0, 2, 1)
+        return (self.to_meters @ change).reshape(2, -1, remainder.shape[-1]).transpose(0, 2, 1)
 
     def _solve(self, remainder: Real) -> Real:
         if self._solver is None:
             self._solver = solver = self._jacobian.levels
             self.to_equations = self.to_equations[np.argsort(solver.equation_row)]
             unknowns = np.argsort(solver.unknown_row)
-            self.to_ports, self.to_nodes = self.to_ports[:, unknowns], self.to_nodes[:, unknowns]
+            self.to_ports, self.to_meters = self.to_ports[:, unknowns], self.to_meters[:, unknowns]
         full = np.zeros((2, self.to_ports.shape[0] // 2, remainder.shape[-1]))
         full[:, : remainder.shape[1]] = remainder
         work = self.to_equations @ full.reshape(-1, full.shape[-1])
@@ -271,8 +286,8 @@ class _DenseResponse:
     def __init__(self, jacobian: Jacobian, maps: _SparseResponse, dtype: Any) -> None:
         change = jacobian.solve(maps.to_equations.toarray())
         self._ports = (maps.to_ports @ change).astype(dtype)
-        nodes = (maps.to_nodes @ change).reshape(2, -1, change.shape[1])
-        self._nodes = np.ascontiguousarray(nodes.transpose(0, 2, 1), dtype=dtype)
+        meters = (maps.to_meters @ change).reshape(2, -1, change.shape[1])
+        self._meters = np.ascontiguousarray(meters.transpose(0, 2, 1), dtype=dtype)
 
     def at_ports(self, remainder: Real) -> Real:
         _, count, draws = remainder.shape
@@ -280,8 +295,8 @@ class _DenseResponse:
         matrix = self._ports.reshape(rows, 2, -1)[..., :count].reshape(rows, 2 * count)
         return (matrix @ remainder.reshape(2 * count, draws)).reshape(2, -1, draws)
 
-    def at_nodes(self, remainder: Real) -> Real:
-        return remainder.reshape(-1, remainder.shape[-1]).T @ self._nodes
+    def at_meters(self, remainder: Real) -> Real:
+        return remainder.reshape(-1, remainder.shape[-1]).T @ self._meters
 
 
 def _largest(w: Real) -> Real:
