@@ -1,6 +1,8 @@
 """Load a script into an engine of its own, and make the circuit fit for snapshot studies."""
 
 import json
+import os
+import re
 import tempfile
 import threading
 import weakref
@@ -10,17 +12,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from powerflow_adapters.backends.opendss.script import Script, engine_says
+from powerflow_adapters.backends.opendss.nominal_loads import FreedLoads
+from powerflow_adapters.backends.opendss.refusals import refusals
+from powerflow_adapters.backends.opendss.script import Command, Script, engine_says
 from powerflow_adapters.backends.protocol import FeederError
 
-# These change their own state as they are iterated, so a power flow would depend on the last.
-_REFUSED_CLASSES = ("IndMach012", "UPFC", "VSConverter", "VCCS")
-_REFUSED_GENERATOR_MODELS = {3: "holds its voltage (model=3)", 6: "is user-written (model=6)"}
-_DISPATCH_TRIGGERS = {"Generator": ["DispValue"], "Storage": ["ChargeTrigger", "DischargeTrigger"]}
 _INVERTER_CLASSES = ("InvControl", "ExpControl")
 _HELD_CLASSES = ("StorageController", "GenDispatcher", "ESPVLControl", "Relay", "Recloser", "Fuse")
-_FIXED_KVAR_MODELS = (6, 7)
-_SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW, _VARIABLE = 0, 0, -1, 2, 1, 0
+_SNAPSHOT, _STATIC, _CONTROLS_OFF, _ADMITTANCE, _POWER_FLOW = 0, 0, -1, 2, 1
 # The bindings never free an engine, so emptied ones are used again.
 _IDLE_ENGINES: list[Any] = []
 _SWITCHES = threading.Lock()
@@ -36,7 +35,9 @@ class Circuit:
         plants: The PVSystems and Generators that the script leaves in service with some kW.
         with_generators: False if those are switched off.
         inverter_controls: The InvControls and ExpControls that the script leaves enabled.
-        held: Every control that is switched off here, those included.
+        loads: Those in service, in the engine's order.
+        adjustments: What was done after the script, other than to the sizes of loads, to plants
+            and to inverter controls.
         controls_act: False if the script switches the controls off.
         controls_hunted: Whether a Solve in the script gave up before they came to rest.
     """
@@ -62,7 +63,8 @@ class Circuit:
     def _load(self, scratch: Path) -> None:
         dss = self.dss
         dss.Basic.ClearAll()
-        dss.Text.Command("set DefaultBaseFrequency=60")
+        dss.Text.Command(f"set DefaultBaseFrequency={default_frequency()!r}")
+        self.adjustments: list[Command] = []
         script = Script(dss, self.path, scratch)
         self.files, self.notes = tuple(map(str, script.files)), script.notes
         self.controls_hunted = script.controls_hunted
@@ -82,9 +84,9 @@ class Circuit:
         ]
         if not self.with_generators:
             self._enable(self.plants, on=False)
-        self._refuse_what_has_no_single_answer()
-        self._refuse_dispatch_by_load()
         self._enter_snapshot_mode()
+        for cause in refusals(dss, self.enabled, script):
+            raise FeederError(f"{self.path}: {cause}")
         self._hold_other_controls()
         self._operate_switches()
         self._free_loads()
@@ -131,38 +133,7 @@ class Circuit:
                     )
                 opened.append(element.Name())
         self._enable(opened, on=False)
-
-    def _refuse_dispatch_by_load(self) -> None:
-        value = self.dss.Properties.Value
-        for kind, triggers in _DISPATCH_TRIGGERS.items():
-            for name in self.enabled(kind):
-                if value("DispMode").lower() == "loadlevel" and any(
-                    map(float, map(value, triggers))
-                ):
-                    raise FeederError(
-                        f"{self.path}: {name} switches with the load (DispMode=LoadLevel), which "
-                        "is not supported. Remove DispMode, and give its output."
-                    )
-
-    def _refuse_what_has_no_single_answer(self) -> None:
-        dss = self.dss
-        if dss.Settings.CktModel():
-            raise FeederError(
-                f"{self.path} is a positive-sequence equivalent (CktModel=Positive), whose "
-                "powers are a third of the feeder's. Give the three-phase model."
-            )
-        for kind in _REFUSED_CLASSES:
-            for name in self.enabled(kind):
-                raise FeederError(
-                    f"{self.path}: {name} carries its state from one power flow to the next, "
-                    "which is not supported. Replace it by a Load or a Generator."
-                )
-        for _ in each(dss.Generators):
-            if cause := _REFUSED_GENERATOR_MODELS.get(dss.Generators.Model()):
-                raise FeederError(
-                    f"{self.path}: Generator.{dss.Generators.Name()} {cause}, which is not "
-                    "supported. Give it model=1 and its kvar."
-                )
+        self.adjustments += [("Disable", name, "") for name in opened]
 
     def _enter_snapshot_mode(self) -> None:
         solution = self.dss.Solution
@@ -171,10 +142,11 @@ class Circuit:
             self.notes.append(
                 f"The script ends in {solution.ModeID()} mode"
                 + (" with loads as admittances" if solution.LoadModel() == _ADMITTANCE else "")
-                + ". It is solved as a snapshot power flow, and its load shapes are not used."
+                + ". It is solved as a snapshot power flow."
             )
             solution.Mode(_SNAPSHOT)
             solution.LoadModel(_POWER_FLOW)
+            self.adjustments.append(("Set", "", "Mode=Snapshot LoadModel=PowerFlow"))
         self.controls_act = solution.ControlMode() != _CONTROLS_OFF
         if not self.controls_act:
             self.notes.append(
@@ -185,12 +157,11 @@ class Circuit:
     def _hold_other_controls(self) -> None:
         self.inverter_controls = [name for kind in _INVERTER_CLASSES for name in self.enabled(kind)]
         self._enable(self.inverter_controls, on=False)
-        self.held = list(self.inverter_controls)
         for kind in _HELD_CLASSES:
             names = list(self.enabled(kind))
             self._enable(names, on=False)
-            self.held += names
             if count := len(names):
+                self.adjustments.append(("Disable", f"{kind}.*", ""))
                 self.notes.append(
                     f"{kind} does not act ({count} in the model): what it controls stays as the "
                     "script leaves it."
@@ -199,6 +170,7 @@ class Circuit:
     def _operate_switches(self) -> None:
         """A SwtControl's order takes effect only in a Solve, which a script need not hold."""
         dss, switches = self.dss, list(self.enabled("SwtControl"))
+        before = self._switched_terminals(switches)
         if switches and self.controls_act:
             others = [*self.enabled("RegControl"), *self.enabled("CapControl")]
             self._enable(others, on=False)
@@ -207,7 +179,20 @@ class Circuit:
                 dss.Solution.DoControlActions()
             self._enable(others, on=True)
         self._enable(switches, on=False)
-        self.held += switches
+        if switches:
+            self.adjustments.append(("Disable", "SwtControl.*", ""))
+        for (element, terminal), is_open in self._switched_terminals(switches).items():
+            if is_open != before[element, terminal]:
+                self.adjustments.append(("Open" if is_open else "Close", element, terminal))
+
+    def _switched_terminals(self, switches: list[str]) -> dict[tuple[str, str], bool]:
+        dss, is_open = self.dss, {}
+        for name in switches:
+            dss.Circuit.SetActiveElement(name)
+            element, terminal = map(dss.Properties.Value, ("SwitchedObj", "SwitchedTerm"))
+            dss.Circuit.SetActiveElement(element)
+            is_open[element, terminal] = dss.CktElement.IsOpen(int(terminal), 0)
+        return is_open
 
     def _enable(self, names: list[str], *, on: bool) -> None:
         for name in names:
@@ -218,34 +203,14 @@ class Circuit:
         """The engine's own "Save Circuit" lists the bases, but does not assign them."""
         if script.lists_voltage_bases and not script.assigns_voltage_bases:
             self.dss.Text.Command("CalcVoltageBases")
+            self.adjustments.append(("CalcVoltageBases", "", ""))
             self.notes.append("The script lists voltage bases, so CalcVoltageBases was added.")
 
     def _free_loads(self) -> None:
-        """Fold the script's LoadMult into the loads, and make all of them follow ours."""
-        loads, multiplier = self.dss.Loads, self.dss.Solution.LoadMult()
-        self._fixed_kvar: dict[int, float] = {}
-        fixed = 0
-        for _ in each(loads):
-            fixed_kvar = loads.Model() in _FIXED_KVAR_MODELS
-            if loads.Status() != _VARIABLE:
-                loads.Status(_VARIABLE)
-                fixed += 1
-            elif multiplier != 1:
-                kw, kvar = loads.kW(), loads.kvar()
-                loads.kW(multiplier * kw)
-                loads.kvar(kvar if fixed_kvar else multiplier * kvar)
-            if fixed_kvar:
-                self._fixed_kvar[loads.Idx()] = loads.kvar()
-        self.dss.Solution.LoadMult(1.0)
-        if multiplier != 1:
-            self.notes.append(
-                f"The script sets LoadMult={multiplier:g}. The load profile multiplies that."
-            )
-        if fixed:
-            self.notes.append(
-                f"Loads with status fixed or exempt ({fixed} in the model) follow the load "
-                "profile like the others."
-            )
+        freed = FreedLoads(self.dss)
+        self.loads, self._fixed_kvar = freed.loads, freed.fixed_kvar
+        self.notes += freed.notes
+        self.adjustments += freed.commands
 
 
 def each(elements: Any) -> Iterator[None]:
@@ -266,7 +231,15 @@ def stated(dss: Any) -> set[str]:
 
 def items(array: str) -> list[str]:
     """The entries of a property such as "[a, b]"."""
-    return array.strip("[]").replace(",", " ").split()
+    return [item.strip('"') for item in re.findall(r'"[^"]*"|[^\s,]+', array.strip("[]"))]
+
+
+def default_frequency() -> float:
+    """What a new engine starts with. Ours are used again, so they have to be told."""
+    text = os.environ.get("DSS_BASE_FREQUENCY", "").strip() or "60"
+    if not re.fullmatch(r"[1-9]\d*(\.\d*)?", text):
+        raise FeederError(f'DSS_BASE_FREQUENCY is "{text}" in the environment. Set it to 50 or 60.')
+    return float(text)
 
 
 def bus_name(terminal: str) -> str:

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from powerflow_adapters.backends.opendss.circuit import each
+from powerflow_adapters.backends.opendss.script import Command
 from powerflow_adapters.backends.protocol import FeederError
 
 
@@ -27,6 +28,11 @@ class _Regulator:
     def write(self, dss: Any, position: float) -> None:
         self._activate(dss)
         dss.Transformers.Tap(self.middle_pu + position * self.step_pu)
+
+    def commands(self, dss: Any, position: float) -> list[Command]:
+        self._activate(dss)
+        tap = self.middle_pu + position * self.step_pu
+        return [("Edit", dss.CktElement.Name(), f"Wdg={self.winding} Tap={tap:.12g}")]
 
     def fault(self, position: float) -> str | None:
         half = self.steps / 2
@@ -53,6 +59,11 @@ class _Capacitor:
         dss.Capacitors.Idx(self.index)
         dss.Capacitors.States([int(step < position) for step in range(self.steps)])
         (dss.CktElement.Close if position else dss.CktElement.Open)(1, 0)
+
+    def commands(self, dss: Any, position: float) -> list[Command]:
+        dss.Capacitors.Idx(self.index)
+        name, states = dss.CktElement.Name(), [int(step < position) for step in range(self.steps)]
+        return [("Edit", name, f"States={states}"), ("Close" if position else "Open", name, "1")]
 
     def fault(self, position: float) -> str | None:
         fits = position == int(position) and 0 <= position <= self.steps
@@ -110,6 +121,14 @@ class Controls:
         """Put the engine's devices at these positions."""
         for name, position in positions.items():
             self._devices[name].write(self._dss, position)
+
+    def commands(self, positions: Mapping[str, float]) -> list[Command]:
+        """What puts the devices at these positions in a script, and holds them there."""
+        self.check(positions)
+        commands = [("Disable", f"{kind}.*", "") for kind in ("RegControl", "CapControl")]
+        for name, position in {**self.read(), **positions}.items():
+            commands += self._devices[name].commands(self._dss, position)
+        return commands
 
     def neutral_taps(self) -> dict[str, float]:
         """Every regulator in the middle of its range."""

@@ -94,7 +94,7 @@ def _read(dss: Any, name: str, members: tuple[str, ...]) -> InverterControl:
         members=members,
         volt_var=volt_var,
         volt_watt=volt_watt,
-        of_headroom=value["refreactivepower"].lower().startswith("varaval"),
+        of_headroom=bool(volt_var) and value["refreactivepower"].lower().startswith("varaval"),
         watt_axis=value["voltwattyaxis"].lower(),
         takes_mean=value["monvoltagecalc"].lower() == "avg",
         monitored=tuple(zip(items(value["monbus"].lower()), bases, strict=False)),

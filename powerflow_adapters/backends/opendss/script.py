@@ -34,7 +34,11 @@ _ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?({_VALUE})")
 _FILE_PROPERTY = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file\s*=\s*)({_VALUE})", re.IGNORECASE)
 _DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*({_VALUE})", re.IGNORECASE)
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
+_PLAIN_WORD = re.compile(r"[\w.*-]+", re.ASCII)
 _PLAIN_PATH = re.compile(r"[\w./\\:-]+", re.ASCII)
+
+# A verb, the element that it takes if any, and the arguments.
+Command = tuple[str, str, str]
 
 
 class Script:
@@ -166,6 +170,16 @@ class _LineError(Exception):
 def engine_says(error: Exception) -> str:
     """An engine's error on one line."""
     return "OpenDSS says: " + " ".join(str(error.args[1]).split())
+
+
+def quoted(text: str) -> str:
+    """A name or path as one word of a command."""
+    if _PLAIN_WORD.fullmatch(text):
+        return text
+    for opening, closing in ('""', "''", "()", "{}", "[]"):
+        if closing not in text and not re.search(r"[\x00-\x1f]", text):
+            return opening + text + closing
+    raise FeederError(f"{text!r} cannot be written in an OpenDSS script. Give it a plainer name.")
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:

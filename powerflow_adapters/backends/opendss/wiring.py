@@ -93,6 +93,7 @@ class Wiring:
     def __init__(self, circuit: Circuit, no_load_volts: NDArray[np.complex128]) -> None:
         self._path = circuit.path
         self._volts = no_load_volts
+        self._spelling = {name.lower(): name for name in circuit.dss.Circuit.AllBusNames()}
         self._conductors: dict[str, dict[int, int]] = defaultdict(dict)
         for index, name in enumerate(circuit.dss.Circuit.YNodeOrder(), start=1):
             bus, _, number = name.lower().partition(".")
@@ -169,6 +170,10 @@ class Wiring:
     def conductors(self, bus: str) -> dict[int, int]:
         """The conductor of each of a bus's node numbers, in the engine's order."""
         return dict(self._conductors.get(bus, {}))
+
+    def spelling(self, bus: str) -> str:
+        """A bus's name as the engine has it."""
+        return self._spelling[bus]
 
     def sensed(self, site: str) -> list[tuple[int, int]]:
         """The pairs of conductors of a site's nodes, whose mean voltage its curves follow."""
