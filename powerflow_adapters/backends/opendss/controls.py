@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from powerflow_adapters.backends.opendss.circuit import each
+from powerflow_adapters.backends.opendss.clock import Clock
 from powerflow_adapters.backends.opendss.script import Command
 from powerflow_adapters.backends.protocol import FeederError
 
@@ -78,7 +79,7 @@ class Controls:
     """
 
     def __init__(self, dss: Any) -> None:
-        self._dss = dss
+        self._dss, self._clock = dss, Clock(dss)
         self._devices: dict[str, _Regulator | _Capacitor] = {}
         self.sense_direction = False
         regulators, transformers = dss.RegControls, dss.Transformers
@@ -146,6 +147,7 @@ class Controls:
 
     def set_clock(self, time: datetime | None) -> None:
         """Tell the controls that follow the clock the local time, if it is known."""
+        self._clock.set(time)
 
     def forget(self) -> None:
         """Drop pending actions and timers. This moves capacitors, so write positions after it."""

@@ -31,7 +31,16 @@ _CONTROLS_DID_NOT_REST = 485
 _VALUE = r"""(?:"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|\{[^}]*\}|[^\s,!)\]}"']+)"""
 _FIRST_WORD = re.compile(r"([^\s,=!]+)\s*(=?)")
 _ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?({_VALUE})")
-_FILE_PROPERTY = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file\s*=\s*)({_VALUE})", re.IGNORECASE)
+# The engine takes any beginning of a property's name.
+_FILE_NAMES = "|".join(
+    ["file"]
+    + [name[:n] for name in ("csvfile", "pqcsvfile", "sngfile") for n in range(2, len(name) + 1)]
+    + ["dblfile"[:n] for n in range(3, 8)]
+)
+_FILE_HINT = re.compile(r"file|cs|pq|sn|dbl")
+_FILE_PROPERTY = re.compile(rf"\b((?:{_FILE_NAMES})\s*=\s*)({_VALUE})", re.IGNORECASE)
+_MEMORY_MAPPING = re.compile(r"\b(mem\w*\s*=\s*)\w+", re.IGNORECASE)
+_MOST_NULS = 0.05
 _DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*({_VALUE})", re.IGNORECASE)
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
 _PLAIN_WORD = re.compile(r"[\w.*-]+", re.ASCII)
@@ -71,7 +80,7 @@ class Script:
         self.files[path] = None
         self._open.append(path)
         self._folder = path.parent
-        for number, line in _statements(read_text(path)):
+        for number, line in _statements(self._text(path)):
             try:
                 self._run_line(line)
             except _LineError as error:
@@ -82,6 +91,20 @@ class Script:
                 self._dss.Text.Command("get mode")  # Any command lifts the engine's abort flag.
                 self.controls_hunted = True
         self._open.pop()
+
+    def _text(self, path: Path) -> str:
+        """Exporters leave stray NUL bytes, and pad files with them."""
+        try:
+            return read_text(path)
+        except FeederError as error:
+            if error.__cause__:
+                raise
+            data = path.read_bytes().rstrip(b"\0")
+            if not data or data.count(b"\0") > _MOST_NULS * len(data):
+                raise
+        copy = self._scratch / "script"
+        copy.write_bytes(data.replace(b"\0", b" "))
+        return read_text(copy)
 
     def _run_line(self, line: str) -> None:
         word = _FIRST_WORD.match(line)
@@ -103,7 +126,10 @@ class Script:
             self._set_data_path(option[1])
             self._dss.Text.Command(line[: option.start()] + line[option.end() :])
         else:
-            if "file" in line.lower() and command != "var":
+            if "mem" in line.lower():
+                # A mapped shape cannot be read back, and would hold its file open.
+                line = _MEMORY_MAPPING.sub(r"\1no", line)
+            if _FILE_HINT.search(line.lower()) and command != "var":
                 line = _FILE_PROPERTY.sub(
                     lambda found: found[1] + self._plain_path(self._locate(found[2])),
                     _uncommented(line),

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -53,9 +54,7 @@ def read_topology(circuit: Circuit, buses: list[str]) -> Topology:
             grounds.update(_grounded_ends(circuit, ends))
     for _ in each(dss.Vsources):
         grounds.update(_grounded_ends(circuit, [bus_name(t) for t in element.BusNames()]))
-    first, second = np.array(wires, dtype=np.intp).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(first.size), (first, second)), shape=(len(buses),) * 2)
-    _, part = connected_components(graph, directed=False)
+    part = _parts(len(buses), wires)
     grounded_parts = {part[index[bus]] for bus in grounds}
     grounded = {bus for bus in buses if part[index[bus]] in grounded_parts}
     return Topology(list(branches), grounded, wired)
@@ -73,3 +72,40 @@ def _grounded_ends(circuit: Circuit, ends: list[str]) -> Iterable[str]:
         block = admittance[on_bus][:, on_bus]
         if block.size and np.abs(block.sum(axis=1)).max() > 1e-4 * np.abs(block).max():
             yield bus
+
+
+def neutral_wires(circuit: Circuit, is_low: NDArray[np.bool_]) -> set[int]:
+    """The conductors that carry a return current, whatever their node numbers.
+
+    Like an open phase, such a conductor has next to no voltage. Unlike one, its wire leads to the
+    ground, or to a winding whose other end is live.
+    """
+    dss, element = circuit.dss, circuit.dss.CktElement
+    wires: list[tuple[int, int]] = []
+    anchors, used = {0}, set()
+    for _ in each(dss.PDElements):
+        kind = element.Name().partition(".")[0].lower()
+        terminals = np.reshape(element.NodeRef(), (element.NumTerminals(), -1)).tolist()
+        if kind in ("line", "reactor") and len(terminals) == 2:
+            for place, pair in enumerate(zip(*terminals, strict=True), start=1):
+                is_open = element.IsOpen(1, place) or element.IsOpen(2, place)
+                if is_low[list(pair)].all() and not is_open:
+                    wires.append(pair)
+                    used.update(pair)
+        elif kind == "transformer":
+            for ends in terminals:
+                if not is_low[ends].all():
+                    anchors.update(ends if len(ends) == 2 else ends[-1:])
+    for _ in each(dss.Vsources):
+        anchors.update(element.NodeRef()[element.NumConductors() :])
+    for elements in (dss.Loads, dss.Generators, dss.PVsystems, dss.Storages):
+        used.update(element.NodeRef()[-1] for _ in each(elements))
+    part = _parts(is_low.size, wires)
+    anchored = {part[conductor] for conductor in anchors if is_low[conductor]}
+    return {conductor for conductor in used - {0} if part[conductor] in anchored}
+
+
+def _parts(count: int, edges: list[tuple[int, int]]) -> NDArray[np.intp]:
+    first, second = np.array(edges, dtype=np.intp).reshape(-1, 2).T
+    graph = sparse.coo_array((np.ones(first.size), (first, second)), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1])

@@ -15,7 +15,7 @@ from scipy import sparse
 from powerflow_adapters.backends.names import did_you_mean, listed
 from powerflow_adapters.backends.opendss.circuit import Circuit, bus_name, each, phase_pairs
 from powerflow_adapters.backends.opendss.levels import shallow_order
-from powerflow_adapters.backends.opendss.topology import Topology, read_topology
+from powerflow_adapters.backends.opendss.topology import Topology, neutral_wires, read_topology
 from powerflow_adapters.backends.protocol import FeederError
 
 GROUND = 0
@@ -95,8 +95,8 @@ class Wiring:
         self._volts = no_load_volts
         self._spelling = {name.lower(): name for name in circuit.dss.Circuit.AllBusNames()}
         self._conductors: dict[str, dict[int, int]] = defaultdict(dict)
-        for index, name in enumerate(circuit.dss.Circuit.YNodeOrder(), start=1):
-            bus, _, number = name.lower().partition(".")
+        for index, name in enumerate(_conductor_names(circuit), start=1):
+            bus, _, number = name.partition(".")
             self._conductors[bus][int(number)] = index
         widest = max(map(len, self._conductors.values()))
         self.conductors_of_bus = np.array(
@@ -144,6 +144,10 @@ class Wiring:
         name = str(name).lower()
         bus, *numbers = name.split(".")
         if bus not in self._conductors:
+            # Letters such as Σ and I have more than one lower case.
+            alike = [own for own in self._conductors if own.upper() == bus.upper()]
+            if len(alike) == 1:
+                return self.pairs(".".join([*alike, *numbers]))
             hint = did_you_mean(bus, self._ports_of_bus)
             raise FeederError(f'bus "{name}" is not in feeder {self._path.name}.{hint}')
         if bus not in self._ports_of_bus:
@@ -206,9 +210,19 @@ class Wiring:
             for pair in pairs
         ]
 
+    def _neutrals(self, circuit: Circuit) -> tuple[list[bool], set[int]]:
+        """For each conductor, whether it is far below its bus's highest; and the neutrals."""
+        magnitudes = np.abs(self._volts[self.conductors_of_bus])
+        is_low = np.zeros(self._volts.size, dtype=bool)
+        highest = magnitudes.max(axis=1, keepdims=True)
+        is_low[self.conductors_of_bus] = magnitudes < _NEUTRAL_PU * highest
+        is_low[GROUND] = True
+        return is_low.tolist(), neutral_wires(circuit, is_low) if is_low[1:].any() else set()
+
     def _choose_nodes(self, circuit: Circuit, topology: Topology) -> dict[str, float]:
         dss = circuit.dss
         volts = self._volts.tolist()
+        is_low, neutrals = self._neutrals(circuit)
         base_volts: dict[str, float] = {}
         without_base, three_wire, four_wire = [], [], []
         left_out: list[str] = []
@@ -225,10 +239,12 @@ class Wiring:
             if not base:
                 without_base.append(bus)
                 continue
-            low = [n for n, c in conductors.items() if abs(volts[c]) < _NEUTRAL_PU * highest]
-            phases = {n: c for n, c in conductors.items() if n <= 3 or n not in low}
-            if bus in topology.grounded or len(phases) == 1:
-                wires = [conductors[n] for n in low if n > 3 and conductors[n] in topology.wired]
+            spare = [c for n, c in conductors.items() if n > 3 and is_low[c]]
+            wires = [c for c in conductors.values() if c in neutrals]
+            phases = {n: c for n, c in conductors.items() if c not in spare and c not in wires}
+            if wires or bus in topology.grounded or len(phases) == 1:
+                wires = [c for c in spare if c in wires] + wires
+                wires += [c for c in spare if c in topology.wired]
                 if wires:
                     four_wire.append(bus)
                 ports = {
@@ -297,6 +313,25 @@ class Wiring:
                 f"these to the source: {places}. Close the switch or add the line that feeds "
                 "them, or disable them."
             )
+
+
+def _conductor_names(circuit: Circuit) -> list[str]:
+    """Such as "7.1", in the order of the Y matrix."""
+    dss = circuit.dss
+    names = [name.lower() for name in dss.Circuit.YNodeOrder()]
+    if "".join(dss.Circuit.AllBusNames()).isascii():
+        return names
+    # That list is in upper case, from which ı and ς do not come back.
+    element = dss.CktElement
+    kinds = (dss.Vsources, dss.Isource, dss.Loads, dss.Generators, dss.PVsystems, dss.Storages)
+    for elements in (dss.PDElements, *kinds):
+        for _ in each(elements):
+            buses = np.repeat(element.BusNames(), element.NumConductors())
+            for bus, conductor in zip(buses, element.NodeRef(), strict=True):
+                if conductor != GROUND:
+                    number = names[conductor - 1].partition(".")[2]
+                    names[conductor - 1] = f"{bus_name(bus)}.{number}"
+    return names
 
 
 def _is_split_phase(volts: list[complex]) -> bool:
