@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jointbounds.modeling.rollout import rollout
     from jointbounds.nonlinear.design_point import linearise
     from jointbounds.nonlinear.trial import Trial
-    from jointbounds.rows.black_box import BlackBoxRows, Tangent
+    from jointbounds.rows.black_box import BlackBoxRows, Surrogate, Tangent
     from jointbounds.rows.linear import Rows
 
 __version__ = "0.1.0"
@@ -51,6 +51,7 @@ __all__ = [
     "Result",
     "Rows",
     "Samples",
+    "Surrogate",
     "Tangent",
     "Trial",
     "blackbox",
@@ -80,7 +81,7 @@ _HOMES = {
     "gaussian.fit": ["NormalFit", "fit_normal"],
     "conic.cone": ["Cone"],
     "conic.program": ["ConeProgram"],
-    "rows.black_box": ["BlackBoxRows", "Tangent"],
+    "rows.black_box": ["BlackBoxRows", "Surrogate", "Tangent"],
     "nonlinear.design_point": ["linearise"],
     "nonlinear.trial": ["Trial"],
     "rows.linear": ["Rows"],

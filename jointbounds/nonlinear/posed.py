@@ -63,6 +63,7 @@ class Posed:
         self.boxes = {k: c for k, c in enumerate(constraints) if isinstance(c, BlackBoxRows)}
         self.deadline = deadline_from_now(program) if isinstance(program, ConeProgram) else inf
         self._programs = program
+        self.fixed_program = program if isinstance(program, ConeProgram) else None
         # For each box that has had two tangents, the variables whose slopes have changed.
         self._curved: dict[int, Indices] = {}
         self._latest: tuple[Sequence[Tangent], ConeProgram] | None = None
@@ -84,8 +85,10 @@ class Posed:
             if self._latest is None or self._latest[0] is not tangents:
                 self._latest = (tangents, self._programs(tangents))
             program = self._latest[1]
+        if not damping:
+            return program
         anchors = [(k, a) for k in self.boxes if (a := tangents[k].anchor) is not None]
-        if not damping or not anchors:
+        if not anchors:
             return program
         columns = np.unique(np.concatenate([self._columns(k) for k, _ in anchors]))
         anchor = anchors[0][1]

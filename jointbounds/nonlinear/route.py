@@ -61,7 +61,11 @@ def solve_black_boxes(
     risk_at = partial(_risk_at, seed)
     is_joint = isinstance(method, Joint) and describe(method) is method
     exact = is_joint and all(c.gaussian for c in constraints)
-    if exact and all(box.calls is None and not box.noiseless for box in posed.boxes.values()):
+    if (
+        not _is_guided(posed, method)
+        and exact
+        and all(box.calls is None and not box.noiseless for box in posed.boxes.values())
+    ):
         if not isinstance(program, ConeProgram):
             raise ValueError("program must be a ConeProgram, unless the black box has calls=.")
         # Imported late, like the draws below it: a short run on tangents needs none of it.
@@ -76,7 +80,14 @@ def solve_black_boxes(
     chosen = describe(method.method if isinstance(method, OnTangent) else method)
     posed.deadline = min(posed.deadline, monotonic() + getattr(chosen, "time_limit", np.inf))
     try:
-        trial = _search(posed, chosen, exact=exact, refit=refit)
+        if _is_guided(posed, method):
+            from jointbounds.nonlinear.guided.search import guided
+
+            trial = guided(
+                posed.program([]), posed.boxes[0], posed.stream(1), posed.deadline, exact=exact
+            )
+        else:
+            trial = _search(posed, chosen, exact=exact, refit=refit)
     except OutOfCalls:
         status, message = "user_limit", f"{DOUBTS['out_of_calls']} Raise calls."
     except NoDecision as end:
@@ -95,6 +106,16 @@ def solve_black_boxes(
         guaranteed=False,
         message=message,
     )
+
+
+def _is_guided(posed: Posed, method: Method) -> bool:
+    """Whether this is `Joint` on one box with a surrogate, and on nothing that it cannot take."""
+    chosen, box = method.method if isinstance(method, OnTangent) else method, posed.constraints[0]
+    if len(posed.constraints) > 1 or not isinstance(box, BlackBoxRows) or box.surrogate is None:
+        return False
+    fixed = posed.fixed_program
+    continuous = fixed is not None and not len(fixed.integers)
+    return continuous and type(describe(chosen)) is Joint and box.gaussian and not box.noiseless
 
 
 def _risk_at(seed: int, constraint: Constraint, x: Array) -> Estimate:
@@ -122,10 +143,10 @@ def _search(posed: Posed, method: Described, *, exact: bool, refit: bool) -> Tri
     )
 
 
-def _rests_on_lines(posed: Posed, trial: Trial) -> bool:
+def _assumptions(posed: Posed, trial: Trial) -> list[str]:
     if trial.estimates:
-        return any(risk.assumes for risk in trial.estimates.values())
-    return not all(box.noiseless for box in posed.boxes.values())
+        return list(dict.fromkeys(risk.assumes for risk in trial.estimates.values()))
+    return [] if all(box.noiseless for box in posed.boxes.values()) else [lines.ASSUMPTION]
 
 
 def _answer(
@@ -152,8 +173,8 @@ def _answer(
         point = Point(status, trial.x, program.value(trial.x), binding=binding)
         if not exact:
             notes.append(_ON_THE_TANGENT.format(method.name))
-        elif guaranteed and _rests_on_lines(posed, trial):
-            notes.append(lines.ASSUMPTION)
+        elif guaranteed:
+            notes += _assumptions(posed, trial)
         notes += [remark, _LOCAL if status == "optimal" else ""]
 
     solution = BlackBoxSolution(

@@ -49,6 +49,37 @@ class Tangent:
         return screened_risk(self.rows.margins(x), self.rows.eps, rtol, rng)
 
 
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A cheap function that is close to a dear one, and has its corners.
+
+    Attributes:
+        values: From a decision, errors and the indices of some rows, to shape (draws, rows).
+        slopes: Likewise, to the derivatives in `columns`, of shape (draws, rows, columns). They
+            only steer, so they may be approximate.
+        loading: Each row's coefficients on the errors if nothing were clipped, of shape (size, p).
+
+    The highest cap on a normal inflow that keeps it, with another, below 1 in 95 cases of 100:
+
+    >>> import numpy as np, jointbounds as jb
+    >>> def values(x, errors, rows=None):
+    ...     return np.minimum(errors[:, :1], x) + errors[:, 1:] - 1
+    >>> def slopes(x, errors, rows):
+    ...     return 1.0 * (errors[:, :1, None] > x)
+    >>> cheap = jb.Surrogate(values, slopes, loading=np.ones((1, 2)))
+    >>> rows = jb.BlackBoxRows(
+    ...     values, size=1, start=[-2], factor=np.eye(2), eps=0.05, calls=np.inf,
+    ...     surrogate=lambda x, error: cheap,
+    ... )
+    >>> jb.solve(jb.ConeProgram(linear=[-1], upper=5), [rows]).x.round(1)
+    array([-0.5])
+    """
+
+    values: Callable[[Array, Array, Indices], Array]
+    slopes: Callable[[Array, Array, Indices], Array]
+    loading: Array
+
+
 @dataclass
 class Usage:
     """How many draws a function has been given, and for how many of them it gave NaN."""
@@ -75,6 +106,8 @@ class BlackBoxRows:
             allowed. A tangent then guides the draws, and the result says what that assumes.
         linearise: From a decision and one error of shape (p,), to `Rows` that touch the function
             there, or None where it has no value. By default they come from differences.
+        surrogate: Likewise, to a `Surrogate` that is exact there. With it, `Joint` follows corners
+            that a tangent cannot, if this is the only constraint and the noise is normal.
         slopes: From a decision and errors, to the derivatives in `columns`, of shape
             (draws, size, columns). By default they come from differences.
         columns: The variables that the function depends on. By default, all.
@@ -106,6 +139,7 @@ class BlackBoxRows:
         held_out: ArrayLike | None = None,
         calls: float | None = None,
         linearise: Callable[[Array, Array], Rows | None] | None = None,
+        surrogate: Callable[[Array, Array], Surrogate | None] | None = None,
         slopes: Callable[[Array, Array], Array] | None = None,
         columns: ArrayLike | None = None,
         tangent: Tangent | None = None,
@@ -125,6 +159,7 @@ class BlackBoxRows:
         self._function = function
         self._linearise = linearise
         self._slopes = slopes
+        self.surrogate = surrogate
         self.size = int(size)
         self.eps = check_eps(eps)
         self.calls = calls

@@ -2,18 +2,30 @@
 
 This package is internal. `Study` is the public way to it, and calls `Curtailment`.
 
-A `problem.StepProblem` joins two kinds of type: `limits`, such as `voltage`, say what must hold,
-and `sites`, such as `shares`, say how set-points and errors become power. To `jointbounds` it is
-one black box with a cone program from `objective`. `solve` hands it over for each method, lets the
-`controls` settle, and gives a `StepResult`, which `check` tries in the power flow. Most steps need
-none of that, and `safe_step` finds those. A new limit or site is one file, and a line in `Setup`.
+A `problem.StepProblem` joins three things. `limits` (`voltage`, `loading`) say what must hold of
+the readings of a `grid`, which is the `feeder` or its `no_load` model. `sites` (`shares`, `caps`)
+turn a decision into set-points. The `plant` turns those into power, with its `curves` at rest.
+
+To `jointbounds` a step is one black box, with a cone program from `objective`. A `smooth` one goes
+`on_tangents`, and a `kinked` one goes `with_corners`; either gives an `answer`. `solve` lets the
+`controls` settle around that and gives a `StepResult`, which `check` tries in the power flow. Most
+steps need none of that, and `safe_step` finds those. A new limit or kind of set-point is one file,
+and a line in `problem`.
 """
 
 from powerflow_adapters.opf.check import refutes
 from powerflow_adapters.opf.curtailment import Curtailment
 from powerflow_adapters.opf.methods import JOINT_AC, METHODS, study_method
 from powerflow_adapters.opf.result import Replay, StepResult
-from powerflow_adapters.opf.settings import Costs, Fault, Settings, SettingsError, Site, Step
+from powerflow_adapters.opf.settings import (
+    Costs,
+    Fault,
+    Setpoints,
+    Settings,
+    SettingsError,
+    Site,
+    Step,
+)
 from powerflow_adapters.opf.uncertainty import Uncertainty
 
 __all__ = [
@@ -23,6 +35,7 @@ __all__ = [
     "Curtailment",
     "Fault",
     "Replay",
+    "Setpoints",
     "Settings",
     "SettingsError",
     "Site",

@@ -8,16 +8,18 @@ from numpy.typing import ArrayLike
 from scipy.special import betainc
 
 import jointbounds as jb
-from powerflow_adapters.backends.protocol import Injections
-from powerflow_adapters.opf.limits import Array
+from powerflow_adapters.opf.answer import Answer
+from powerflow_adapters.opf.grid import Array
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.result import Replay, StepResult
+from powerflow_adapters.opf.settings import Setpoints
 
 CHECK_FAILED = "The sampled nonlinear risk is above eps, although the method's own model keeps it."
 DRAWS_DIVERGED = "Some sampled power flows diverged. They count as violations."
 
 # Set-points that are safe this many deviations out need no sampling: Φ(−6) is 1e-9.
 _FAR = 6.0
+_ERRORS_AT_ONCE = 5_000_000
 
 
 def refutes(violations: ArrayLike, draws: ArrayLike, eps: float) -> Any:
@@ -35,58 +37,58 @@ def applies(problem: StepProblem) -> bool:
     return not problem.certain or (settings.linearize == "no-load" and settings.v_min is not None)
 
 
-def check(
-    problem: StepProblem, found: Sequence[tuple[StepResult, jb.Tangent]], samples: int
-) -> None:
+def check(problem: StepProblem, found: Sequence[tuple[StepResult, Answer]], samples: int) -> None:
     """Fill in the sampled risks. Each distinct pair of positions and set-points is tried once."""
-    groups: dict[tuple, dict[bytes, list[tuple[StepResult, jb.Tangent]]]] = {}
-    for result, tangent in found:
+    groups: dict[tuple, dict[bytes, list[tuple[StepResult, Answer]]]] = {}
+    for result, answer in found:
         group = groups.setdefault(tuple((result.positions or {}).items()), {})
-        group.setdefault(result.decision.tobytes(), []).append((result, tangent))
+        group.setdefault(result.setpoints.key, []).append((result, answer))
     for positions, group in groups.items():
         problem.setup.feeder.move_controls(dict(positions))
         near = [
-            [result for result, tangent in alike if _is_needed(problem, result.decision, tangent)]
+            [result for result, answer in alike if _is_needed(problem, answer)]
             for alike in group.values()
         ]
         if near := [alike for alike in near if alike]:
-            counts = _counts(problem, [alike[0].decision for alike in near], samples)
+            counts = _counts(problem, [alike[0].setpoints for alike in near], samples)
             for alike, own in zip(near, counts.tolist(), strict=True):
                 for result in alike:
                     _record(problem, result, samples, *own)
 
 
-def _is_needed(problem: StepProblem, x: Array, tangent: jb.Tangent) -> bool:
+def _is_needed(problem: StepProblem, answer: Answer) -> bool:
     """False if the linear model finds no risk, and extreme power flows agree."""
-    at = tangent.rows.margins(x)
-    if at.t.min() < _FAR:
+    if answer.distances.min() < _FAR:
         return True
-    riskiest = np.argsort(at.t)[:4]
-    normals = at.loading[riskiest] / np.maximum(at.std[riskiest, None], 1e-300)
-    errors = _FAR * np.vstack([normals, problem.more_sun()]) @ problem.setup.errors.factor.T
-    return not np.all(problem.excess(x, np.vstack([errors, -errors])) <= 0)
+    directions = problem.more_sun()[None]
+    if answer.tangent is not None:
+        at = answer.tangent.rows.margins(answer.x)
+        riskiest = np.argsort(at.t)[:4]
+        normals = at.loading[riskiest] / np.maximum(at.std[riskiest, None], 1e-300)
+        directions = np.vstack([normals, directions])
+    errors = _FAR * directions @ problem.setup.errors.factor.T
+    return not np.all(problem.excess(answer.setpoints, np.vstack([errors, -errors])) <= 0)
 
 
-def _counts(problem: StepProblem, decisions: Sequence[Array], samples: int) -> np.ndarray:
-    """For each decision, the draws that fail, the elements that do, and the draws that diverge.
+def _counts(problem: StepProblem, choices: Sequence[Setpoints], samples: int) -> np.ndarray:
+    """For each choice, the draws that fail, the nodes that do, and the draws that diverge.
 
     All meet the same draws, which sharpens comparisons.
     """
     setup, rng = problem.setup, np.random.default_rng(problem.stream("check"))
-    factor, batch = setup.errors.factor, min(setup.feeder.batch, samples)
-    sites = len(setup.feeder.buses)
+    factor = setup.errors.factor
+    batch = min(setup.feeder.batch, samples, 1 + _ERRORS_AT_ONCE // len(factor))
     if len(setup.scratch[0]) < batch:
-        shapes = [(batch, width) for width in (*factor.shape[::-1], sites)]
-        setup.scratch = tuple(map(np.empty, shapes, (float, float, complex)))
-    counts = np.zeros((len(decisions), 3), int)
+        setup.scratch = tuple(np.empty((batch, width)) for width in factor.shape[::-1])
+    counts = np.zeros((len(choices), 3), int)
     for first in range(0, samples, batch):
-        z, errors, power = (array[: min(batch, samples - first)] for array in setup.scratch)
-        np.matmul(rng.standard_normal(out=z), factor.T, out=errors)
-        kw, load = problem.available(errors, out=errors[:, :sites])
-        for x, own in zip(decisions, counts, strict=True):
-            injections = Injections(setup.feeder.buses, setup.sites.power_kva(x, kw, power), load)
-            outside, diverged = setup.limits.broken(injections)
-            own += [np.count_nonzero(part) for part in (outside.any(axis=1), outside, diverged)]
+        z, errors = (array[: min(batch, samples - first)] for array in setup.scratch)
+        kw, load = problem.available(np.matmul(rng.standard_normal(out=z), factor.T, out=errors))
+        for setpoints, own in zip(choices, counts, strict=True):
+            readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
+            outside, diverged = problem.limits.broken(readings, load)
+            failed = np.any([part.any(axis=1) for part in outside], axis=0)
+            own += [np.count_nonzero(part) for part in (failed, outside[0], diverged)]
     return counts
 
 
@@ -103,16 +105,17 @@ def _record(
         result.warnings += (CHECK_FAILED,)
 
 
-def replay(problem: StepProblem, x: Array, errors: Array) -> Replay:
+def replay(problem: StepProblem, setpoints: Setpoints, errors: Array) -> Replay:
     """Run the power flow at observed errors. The available power is never negative here."""
     setup, forecast = problem.setup, np.asarray(problem.step.forecast_kw, dtype=float)
-    kw_per_error = setup.feeder.rated_kw if setup.relative_to_rating else forecast
+    kw_per_error = setup.plant.kw if setup.relative_to_rating else forecast
     worst, v_low, v_high = np.empty((3, len(errors)))
     for first in range(0, len(errors), setup.feeder.batch):
         part = slice(first, first + setup.feeder.batch)
         kw = np.maximum(forecast + kw_per_error * errors[part], 0)
-        load = np.full(len(kw), float(problem.step.load_scale))
-        excess = setup.limits.excess(problem.injections(x, (kw, load)))
+        load = np.tile(problem.load, (len(kw), 1))
+        readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
+        excess = problem.limits.excess(readings, load)
         v_pu = setup.voltage.of_rows(excess)
         worst[part], v_low[part], v_high[part] = excess.max(1), v_pu.min(1), v_pu.max(1)
     return Replay(~(worst <= 0), np.isnan(worst), v_low, v_high)

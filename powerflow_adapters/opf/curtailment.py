@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import nan
 from numbers import Integral
 from typing import Any
 
@@ -10,15 +11,17 @@ from numpy.typing import ArrayLike
 
 import jointbounds as jb
 from powerflow_adapters.backends.protocol import Backend
+from powerflow_adapters.backends.ratings import Rating
 from powerflow_adapters.opf import check
 from powerflow_adapters.opf.controls import Positions, settle_from
 from powerflow_adapters.opf.feeder import Feeder
+from powerflow_adapters.opf.grid import Complex
 from powerflow_adapters.opf.methods import StudyMethod, study_method
 from powerflow_adapters.opf.problem import Setup, StepProblem
 from powerflow_adapters.opf.result import Replay, StepResult
 from powerflow_adapters.opf.safe_step import idle_result, promise_of, when_idle
-from powerflow_adapters.opf.settings import Settings, SettingsError, Site, Step
-from powerflow_adapters.opf.solve import StepSolve
+from powerflow_adapters.opf.settings import Setpoints, Settings, SettingsError, Site, Step
+from powerflow_adapters.opf.solve import StepSolve, add_loadings
 from powerflow_adapters.opf.uncertainty import Uncertainty
 
 # A method with this study's settings, and what `promise_of` says of it.
@@ -26,7 +29,7 @@ _Prepared = tuple[StudyMethod, float, tuple[bool, float, float]]
 
 
 class Curtailment:
-    """Chooses how much of each PV site to curtail, so that voltages keep their limits.
+    """Chooses how much of each PV site to curtail, so that the feeder keeps its limits.
 
     A step's result depends on its forecast, its index and the seed alone: not on the steps
     solved before, nor on the other methods asked for. The backend's controls are left as they are.
@@ -45,7 +48,8 @@ class Curtailment:
         settings, uncertainty = settings or Settings(), uncertainty or Uncertainty()
         faults = uncertainty.faults_for(len(sites)) if sites else []
         try:
-            feeder = Feeder(backend, sites, settings)
+            each_load = bool(uncertainty.load_std) and uncertainty.load_correlation < 1
+            feeder = Feeder(backend, sites, settings, each_load=each_load)
         except SettingsError as error:
             raise SettingsError(error.faults + faults) from None
         if faults:
@@ -62,6 +66,25 @@ class Curtailment:
     def nodes(self) -> tuple[str, ...]:
         """The monitored nodes."""
         return self._setup.feeder.nodes
+
+    @property
+    def ratings(self) -> tuple[Rating, ...]:
+        """One for each line and transformer whose loading is held, with the value in force."""
+        return tuple({one.element: one for one in self._setup.feeder.held.ratings}.values())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of the limits that are not held."""
+        return self._setup.feeder.notes
+
+    def outputs(self, step: Step, setpoints: Setpoints) -> Complex:
+        """What each site injects at the forecast, with the controls at the given positions."""
+        feeder = self._setup.feeder
+        try:
+            feeder.move_controls(setpoints.positions)
+            return StepProblem(self._setup, step, 0).point(setpoints).power_kva[0]
+        finally:
+            feeder.move_controls(feeder.file_positions)
 
     def solve(
         self, step: Step, methods: Sequence[Any], *, samples: int = 0, seed: int = 0
@@ -85,7 +108,7 @@ class Curtailment:
         try:
             feeder.move_controls(positions)
             if positions and setup.settings.controls == "settle":
-                positions, _ = settle_from(problem, positions, setup.sites.idle)
+                positions, _ = settle_from(problem, positions, setup.plant.idle)
             return _results(problem, prepared, positions, samples)
         finally:
             feeder.move_controls(feeder.file_positions)
@@ -114,7 +137,7 @@ class Curtailment:
         problem = StepProblem(self._setup, step, 0)
         try:
             feeder.move_controls(result.positions)
-            return check.replay(problem, result.decision, errors)
+            return check.replay(problem, result.setpoints, errors)
         finally:
             feeder.move_controls(feeder.file_positions)
 
@@ -124,7 +147,10 @@ class Curtailment:
             method, n = study_method(given), self._setup.settings.boole_n
             if isinstance(method.method, jb.methods.Boole) and method.method.n is None:
                 method = replace(method, method=replace(method.method, n=n))
-            self._methods[name] = (given, (method, *promise_of(self._setup, method.method)))
+            promise = (nan, (False, nan, nan))
+            if method.method is not None:
+                promise = promise_of(self._setup, method.method)
+            self._methods[name] = (given, (method, *promise))
         return self._methods[name][1]
 
 
@@ -135,23 +161,27 @@ def _results(
     results, idle, found, solve = {}, {}, [], None
     shared: dict[bool, StepResult] = {}
     for method, safe_distance, figures in methods:
-        at_no_load = setup.settings.linearize == "no-load" and not method.nonlinear
-        if not checked and (at_no_load or problem.certain):
-            if at_no_load not in idle:
+        no_load = setup.settings.linearize == "no-load" and not method.nonlinear
+        if not checked and (
+            problem.is_linear if no_load else problem.certain and setup.plant.passive
+        ):
+            if no_load not in idle:
                 setup.feeder.move_controls(positions)
-                idle[at_no_load] = when_idle(problem, setup.at_no_load() if at_no_load else None)
-            nearest, excess, t = idle[at_no_load]
+                idle[no_load] = when_idle(problem, no_load=no_load)
+            nearest, excess, t = idle[no_load]
             if nearest >= safe_distance:
-                first = shared.get(at_no_load)
-                result = idle_result(problem, excess, t) if first is None else replace(first)
-                results[method.name] = shared[at_no_load] = result
+                if no_load not in shared:
+                    setup.feeder.move_controls(positions)
+                    shared[no_load] = idle_result(problem, excess, t)
+                    add_loadings(problem, shared[no_load], excess)
+                results[method.name] = result = replace(shared[no_load])
                 result.guaranteed, result.p_all, result.quantile = figures
                 result.positions = positions
                 continue
         solve = solve or StepSolve(problem, positions)
-        results[method.name], tangent = solve.result(method)
-        if tangent is not None:
-            found.append((results[method.name], tangent))
+        results[method.name], answer = solve.result(method, safe_distance)
+        if answer is not None:
+            found.append((results[method.name], answer))
     if checked:
         check.check(problem, found, samples)
     return results

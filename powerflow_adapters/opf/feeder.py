@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.backends.differences import sensitivities_of
+from powerflow_adapters.backends.loads import HasLoads, Load
 from powerflow_adapters.backends.names import find_bus, find_nodes, layout_of
 from powerflow_adapters.backends.protocol import (
     Backend,
@@ -14,8 +18,11 @@ from powerflow_adapters.backends.protocol import (
     HasControls,
     HasSubstation,
     Injections,
-    Sensitivities,
+    draws_of,
 )
+from powerflow_adapters.backends.ratings import HasRatings
+from powerflow_adapters.opf.grid import Array, Complex, Linear, Readings
+from powerflow_adapters.opf.rated import rated
 from powerflow_adapters.opf.settings import Fault, Settings, SettingsError, Site
 
 # The most voltages, and draws, asked for at once. Backends are quicker with large batches.
@@ -24,16 +31,27 @@ _BATCH_DRAWS = 20_000
 
 
 class Feeder:
-    """What every step needs of a feeder.
+    """What every step needs of a feeder. It is a `Grid`.
 
     Attributes:
         sites: With the buses as the backend spells them.
         nodes: The names of the monitored nodes.
+        held: The places whose ratings are limits.
+        reported: Those with a rating that the model never set.
+        notes: What the user should know of the ratings.
+        each_load: Whether each load has an error of its own.
         file_positions: Where the controls stood when the feeder was handed over.
         batch: How many power flows to ask for at once.
     """
 
-    def __init__(self, backend: Backend, sites: Sequence[Site], settings: Settings) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        sites: Sequence[Site],
+        settings: Settings,
+        *,
+        each_load: bool = False,
+    ) -> None:
         self.backend = backend
         layout = layout_of(backend)
         faults = [] if sites else [Fault("pv", "there is no site to curtail. Add at least one.")]
@@ -56,14 +74,17 @@ class Feeder:
             if not monitored:
                 faults.append(Fault("monitor", "the feeder has no node besides its source."))
         faults += _faults_in_use(backend, dict(zip(numbers, found, strict=True)), monitored)
+        self.held, self.reported, self.notes, of_ratings = rated(backend, settings)
+        faults += of_ratings
+        if each_load and not isinstance(backend, HasLoads):
+            cause = "the backend cannot scale its loads one by one. Leave this key out."
+            faults.append(Fault("uncertainty.load_correlation", cause))
         if faults:
             raise SettingsError(faults)
+        self.each_load = each_load and len(self.loads) > 1
 
         self.sites = tuple(found)
         self.buses = tuple(site.bus for site in found)
-        self.rated_kw = np.array([site.kw for site in found], dtype=float)
-        self.rated_kva = np.array([site.kva or site.kw for site in found], dtype=float)
-        self.site_zeros = np.broadcast_to(0.0, len(found))
         self.monitored = np.array(list(dict.fromkeys(monitored)))
         first, last = self.monitored[[0, -1]]
         in_a_row = np.array_equal(self.monitored, np.arange(first, last + 1))
@@ -71,34 +92,90 @@ class Feeder:
         self._columns = slice(first, last + 1) if in_a_row else self.monitored
         names = backend.nodes
         self.nodes = tuple(names[i] for i in self.monitored)
-        self.load_kw = float(sum(layout.load_kva.values()).real)
+        self._load_kw = float(sum(layout.load_kva.values()).real)
         self.file_positions = dict(backend.positions()) if isinstance(backend, HasControls) else {}
-        self.batch = int(np.clip(_BATCH_VOLTAGES // (len(names) + 2 * len(found)), 1, _BATCH_DRAWS))
+        width = len(names) + len(self.held.positions) + 2 * len(found)
+        self.batch = int(np.clip(_BATCH_VOLTAGES // width, 1, _BATCH_DRAWS))
         self._has_substation = isinstance(backend, HasSubstation)
+        seen = [find_nodes(backend, site.bus) for site in found if site.inverter.follows_voltage]
+        self._seen_nodes = np.array([node for nodes in seen for node in nodes], dtype=np.intp)
+        counts = np.array([len(nodes) for nodes in seen], dtype=np.intp)
+        self._mean_seen = np.repeat(np.diag(1 / counts), counts, axis=1)
 
-    def voltages(self, injections: Injections) -> NDArray[np.float64]:
-        """The monitored magnitudes, of shape (draws, nodes); NaN where a draw diverged."""
+    @cached_property
+    def loads(self) -> Sequence[Load]:
+        """Those that can be scaled one by one."""
+        return tuple(self.backend.loads()) if isinstance(self.backend, HasLoads) else ()
+
+    def load_kw(self, factors: Array | None) -> float:
+        """All loads together, at a scale of one and with these factors."""
+        if factors is None:
+            return self._load_kw
+        return float(factors @ [load.kva.real for load in self.loads])
+
+    def injections(
+        self, power_kva: Complex, load: Array, factors: Array | None, time: datetime | None = None
+    ) -> Injections:
+        """Operating points, for the load in the terms of `Linear` and a step's own factors."""
+        if self.each_load:
+            return Injections(self.buses, power_kva, np.ones(len(load)), load, time)
+        factors = None if factors is None else np.asarray(factors)[None]
+        return Injections(self.buses, power_kva, np.array(load[:, 0]), factors, time)
+
+    def load_of(self, injections: Injections) -> Array:
+        """The load of `injections` again."""
+        if self.each_load:
+            return cast(Array, injections.load_factors)
+        return injections.load_scale[:, None]
+
+    def read(self, injections: Injections) -> Readings[Array]:
+        """Run the power flows."""
         draws = len(injections.load_scale)
-        if draws <= self.batch:
-            return np.asarray(self.backend.voltages(injections))[:, self._columns]
-        parts = (slice(start, start + self.batch) for start in range(0, draws, self.batch))
-        power, load = injections.power_kva, injections.load_scale
-        return np.vstack([self.voltages(Injections(self.buses, power[p], load[p])) for p in parts])
+        if draws > self.batch:
+            starts = range(0, draws, self.batch)
+            parts = [self.read(draws_of(injections, slice(i, i + self.batch))) for i in starts]
+            return Readings(*map(np.vstack, zip(*parts, strict=True)))
+        if len(self.held.positions):
+            flows = cast(HasRatings, self.backend).flows(injections, self.held.positions)
+            v_pu, loading = np.asarray(flows.v_pu), flows.through / self.held.values
+        else:
+            v_pu, loading = np.asarray(self.backend.voltages(injections)), np.empty((draws, 0))
+        return Readings(
+            v_pu[:, self._columns], loading, v_pu[:, self._seen_nodes] @ self._mean_seen.T
+        )
 
-    def sensitivities(self, point: Injections) -> Sensitivities | None:
-        """The derivatives of all nodes at one point, or None if the power flow diverges there."""
+    def linear(self, point: Injections) -> Readings[Linear] | None:
+        """The readings near one point, or None if the power flow diverges there."""
+        held, power, nodes = self.held, point.power_kva[0], len(self.backend.nodes)
         try:
-            found = sensitivities_of(self.backend, point)
+            at = sensitivities_of(
+                self.backend, point, held.positions, held.values, each_load=self.each_load
+            )
         except FeederError:
             return None
-        total = found.v_pu + found.per_load_scale + found.per_kw.sum(1) + found.per_kvar.sum(1)
-        return found if np.isfinite(total[self.monitored]).all() else None
+        per_load = cast(Array, at.per_load_factor) if self.each_load else at.per_load_scale[:, None]
+        rise = at.per_kw @ power.real + at.per_kvar @ power.imag + per_load @ self.load_of(point)[0]
+        linear = Linear(at.v_pu - rise, at.per_kw, at.per_kvar, per_load)
+        readings = Readings(
+            linear.entries(self._columns),
+            Linear(*((part[nodes:].T / held.values).T for part in linear)),
+            Linear(*(self._mean_seen @ part[self._seen_nodes] for part in linear)),
+        )
+        # A slope that is not finite spoils the intercept too.
+        return readings if all(np.isfinite(part.intercept).all() for part in readings) else None
+
+    def unheld(self, point: Injections) -> Array:
+        """The loadings of the `reported` places at one point."""
+        flows = cast(HasRatings, self.backend).flows(point, self.reported.positions)
+        return flows.through[0] / self.reported.values
 
     def substation_kw(self, injections: Injections) -> NDArray[np.float64]:
         """The power drawn from the source; without losses if the backend does not tell it."""
         if self._has_substation:
             return self.backend.substation_kw(injections)  # type: ignore[attr-defined]
-        return self.load_kw * injections.load_scale - injections.power_kva.real.sum(axis=1)
+        factors = injections.load_factors
+        load_kw = self._load_kw if factors is None else factors @ [x.kva.real for x in self.loads]
+        return load_kw * injections.load_scale - injections.power_kva.real.sum(axis=1)
 
     def positions(self) -> dict[str, float]:
         """Where the regulators and capacitors stand, if there are any."""

@@ -1,4 +1,4 @@
-"""The methods of a study: those of `jointbounds` on a linear model, and one on the power flow."""
+"""The methods of a study: those of `jointbounds` on a linear model, and three on the power flow."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,17 +8,27 @@ import jointbounds as jb
 
 @dataclass(frozen=True)
 class StudyMethod:
-    """A method of the core, and whether it sees the `nonlinear` power flow or its tangent."""
+    """A method of the core, and whether it sees the `nonlinear` power flow or its tangent.
+
+    Without one, nothing is optimised, and fixed set-points are judged.
+    """
 
     name: str
     summary: str
-    method: jb.methods.Described
+    method: jb.methods.Described | None
     nonlinear: bool = False
 
 
 _SUMMARY = "Like joint, but under the full, nonlinear power flow instead of a linear model."
 JOINT_AC = StudyMethod("joint-ac", _SUMMARY, jb.methods.Joint(), nonlinear=True)
-METHODS = (*jb.methods.NAMES, JOINT_AC.name)
+UNCURTAILED = StudyMethod(
+    "uncurtailed", "Curtails nothing: the risk of the feeder as it is.", None, nonlinear=True
+)
+GIVEN = StudyMethod(
+    "given", "Optimises nothing: the risk at your own set-points.", None, nonlinear=True
+)
+_OWN = {method.name: method for method in (JOINT_AC, UNCURTAILED, GIVEN)}
+METHODS = (*jb.methods.NAMES, *_OWN)
 
 
 def study_method(given: Any) -> StudyMethod:
@@ -26,8 +36,8 @@ def study_method(given: Any) -> StudyMethod:
     if isinstance(given, StudyMethod):
         return given
     if isinstance(given, str) and given not in jb.methods.NAMES:
-        if given == JOINT_AC.name:
-            return JOINT_AC
+        if given in _OWN:
+            return _OWN[given]
         raise ValueError(f"method {given!r} is unknown. Choose from: {', '.join(METHODS)}.")
     method = jb.methods.describe(given)
     return StudyMethod(method.name, method.summary, method)

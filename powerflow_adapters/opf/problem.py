@@ -1,73 +1,68 @@
-"""One step, as a black box for `jointbounds`."""
+"""One step: its sun, its load, its limits, and the power flow at any set-points."""
 
 import math
-from typing import Any
+from functools import cached_property
 from zlib import crc32
 
 import numpy as np
 
 import jointbounds as jb
-from powerflow_adapters.backends.protocol import FeederError, Injections
+from powerflow_adapters.backends.protocol import Injections
+from powerflow_adapters.opf import curves
+from powerflow_adapters.opf.caps import Caps
 from powerflow_adapters.opf.feeder import Feeder
-from powerflow_adapters.opf.limits import Array, Limits, Linear
-from powerflow_adapters.opf.settings import Settings, Step
+from powerflow_adapters.opf.grid import Array, Complex, Grid, Indices, Linear, Readings
+from powerflow_adapters.opf.limits import Limits
+from powerflow_adapters.opf.loading import Loading
+from powerflow_adapters.opf.no_load import NoLoad
+from powerflow_adapters.opf.plant import Offer, Plant
+from powerflow_adapters.opf.settings import Setpoints, Settings, Step
 from powerflow_adapters.opf.shares import Shares
-from powerflow_adapters.opf.sites import Sites, Sun
+from powerflow_adapters.opf.sites import Sites, Sun, reach_of
 from powerflow_adapters.opf.uncertainty import ErrorModel, Uncertainty
 from powerflow_adapters.opf.voltage import Voltage
 
-_CACHED_MODELS = 8
+_SITES: dict[str, type[Sites]] = {"share": Shares, "cap": Caps}
 
 
 class Setup:
     """What all steps of a study share."""
 
     def __init__(self, feeder: Feeder, settings: Settings, uncertainty: Uncertainty) -> None:
-        self.feeder, self.settings = feeder, settings
-        self.errors = ErrorModel.of(uncertainty, len(feeder.sites))
+        self.feeder, self.settings, self.no_load = feeder, settings, NoLoad(feeder)
+        loads = len(feeder.loads) if feeder.each_load else 1
+        self.errors = ErrorModel.of(uncertainty, len(feeder.sites), loads)
         self.relative_to_rating = uncertainty.relative_to == "rating"
         self.biased = bool(self.errors.bias.any())
-        self.voltage = Voltage(feeder, settings)
-        self.limits = Limits([self.voltage])
-        self.sites: Sites = Shares(feeder.rated_kva, settings)
+        self.plant = Plant(feeder.sites, settings)
+        self.reach = reach_of(settings.eps, len(feeder.sites))
+        self.voltage = Voltage(feeder.nodes, settings)
+        elements = tuple(rating.element for rating in feeder.held.ratings)
+        self.loading = Loading(elements, settings.loading_max or math.inf)
+        self.limits = Limits([self.voltage, self.loading])
         # The cost and bounds, once it is known that they are the same in every step.
         self.program: jb.ConeProgram | None = None
-        # The check's draws and power. Mapping fresh pages for them would take a third of its time.
+        # The latest no-load model, with its rows.
+        self.no_load_rows: tuple[Readings[Linear], Linear] | None = None
+        # The check's draws. Mapping fresh pages for them would take a third of its time.
         self.scratch: tuple[np.ndarray, ...] = (np.empty(0),)
-        self._no_load_models: dict[tuple[float, ...], Linear] = {}
-
-    def at_no_load(self) -> Linear:
-        """The paper's model: the tangent with neither load nor PV, at the present positions."""
-        key, buses = tuple(self.feeder.positions().values()), self.feeder.buses
-        if key not in self._no_load_models:
-            nothing = Injections(buses, np.zeros((1, len(buses)), dtype=complex), np.zeros(1))
-            if (linear := self.limits.tangent(nothing)) is None:
-                raise FeederError(
-                    "The power flow has no solution without load, so it cannot be linearised "
-                    'there. Check the model for islands, or set linearize = "design-point".'
-                )
-            if len(self._no_load_models) >= _CACHED_MODELS:
-                self._no_load_models.clear()
-            self._no_load_models[key] = linear
-        return self._no_load_models[key]
 
 
 class StepProblem:
-    """The errors are one for each site, and then the load's if it is uncertain.
+    """The errors are one for each site, and then the loads' if they are uncertain.
 
     Attributes:
         dark: Whether no site has sun.
         certain: Whether the load is known as well.
+        load: As forecast, in the terms of `Linear`.
     """
 
-    __slots__ = ("certain", "dark", "seed", "setup", "step", "sun")
-
     def __init__(self, setup: Setup, step: Step, seed: int) -> None:
-        forecast = np.asarray(step.forecast_kw, dtype=float)
-        if forecast.shape != setup.feeder.rated_kw.shape:
+        forecast, feeder = np.asarray(step.forecast_kw, dtype=float), setup.feeder
+        if forecast.shape != setup.plant.kw.shape:
             raise ValueError(
                 f"forecast_kw has shape {forecast.shape}; give one value for each of the "
-                f"{len(setup.feeder.sites)} sites."
+                f"{len(feeder.sites)} sites."
             )
         self.dark = not np.count_nonzero(forecast)
         if not self.dark and not (forecast.min() >= 0 and forecast.max() < math.inf):
@@ -76,83 +71,143 @@ class StepProblem:
             raise ValueError(f"load_scale must be finite and not negative, not {step.load_scale}.")
         if not 0 < step.hours < math.inf:
             raise ValueError(f"hours must be finite and positive, not {step.hours}.")
+        factors = step.load_factors
+        if factors is not None and not (
+            np.shape(factors) == (len(feeder.loads),) and np.isfinite(factors).all()
+        ):
+            raise ValueError(f"load_factors must be {len(feeder.loads)} finite numbers.")
         self.setup, self.step, self.seed = setup, step, seed
-        self.certain = self.dark and not setup.errors.has_load
+        self.certain = self.dark and not setup.errors.loads
         expected = per_error = forecast
         if setup.relative_to_rating:
-            per_error = setup.feeder.rated_kw * (forecast > 0)
+            per_error = setup.plant.kw * (forecast > 0)
         if setup.biased:
             expected = np.maximum(forecast + per_error * setup.errors.bias, 0)
         self.sun = Sun(expected, per_error)
+        self.load = np.array([step.load_scale if factors is None else 1.0], dtype=float)
+        if feeder.each_load:
+            self.load = self.load * (np.ones(len(feeder.loads)) if factors is None else factors)
+        self._loadings: dict[tuple[float, ...], tuple[Loading, Limits]] = {}
+        self._seen: dict[tuple[int, tuple[float, ...]], Linear | None] = {}
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The sites with their kind of set-point."""
+        setup = self.setup
+        return _SITES[setup.settings.setpoint](setup.plant, self.sun, setup.errors.std, setup.reach)
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether no error has any effect."""
+        return self.certain or not (self.setup.errors.loads or self.sites.std_kw.any())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the no-load model makes all rows linear in the decision and the errors."""
+        setup = self.setup
+        if setup.loading.elements or not setup.plant.passive:
+            return False
+        plain = setup.plant.plain and setup.settings.setpoint == "share"
+        return plain or self.dark or not self.sites.kinked
+
+    @property
+    def loading(self) -> Loading:
+        """The limit on loadings at the present positions."""
+        return self._at_positions()[0]
+
+    @property
+    def limits(self) -> Limits:
+        """All limits at the present positions."""
+        return self._at_positions()[1]
 
     def stream(self, purpose: str) -> int:
         """A seed that depends on the study's seed, the step's index and this name alone."""
         return (int(self.seed) << 80) + (int(self.step.index) << 32) + crc32(purpose.encode())
 
-    def available(self, errors: Array | None = None, out: Any = None) -> tuple[Array, Array]:
-        """The sites' kW and the load's scale for each row of errors, or else as expected."""
-        expected, per_error = self.sun
+    def available(self, errors: Array | None = None, sun: Sun | None = None) -> tuple[Array, Array]:
+        """The sites' kW and the load for each row of errors, or else as expected."""
+        expected, per_error = sun or self.sun
         if errors is None:
-            return expected[None], np.full(1, float(self.step.load_scale))
-        kw = np.multiply(errors[:, : len(expected)], per_error, out=out)
+            return expected[None], self.load[None]
+        kw = errors[:, : len(expected)] * per_error
         kw += expected
-        load = 1 + errors[:, -1] if self.setup.errors.has_load else np.ones(len(errors))
-        return kw, self.step.load_scale * load
+        if self.setup.errors.loads:
+            return kw, self.load * (1 + errors[:, len(expected) :])
+        return kw, np.broadcast_to(self.load, (len(errors), len(self.load)))
 
-    def injections(self, x: Array, available: tuple[Array, Array] | None = None) -> Injections:
-        """The operating points at these set-points."""
-        kw, load = available or self.available()
-        return Injections(self.setup.feeder.buses, self.setup.sites.power_kva(x, kw), load)
+    def injections(self, power_kva: Complex, load: Array) -> Injections:
+        """The operating points."""
+        return self.setup.feeder.injections(power_kva, load, self.step.load_factors, self.step.time)
 
-    def excess(self, x: Array, errors: Array | None = None) -> Array:
+    def flow(
+        self, offer: Offer, load: Array, grid: Grid | None = None
+    ) -> tuple[Complex, Readings[Array]]:
+        """What the sites inject with their curves at rest, and the readings then."""
+        plant, grid = self.setup.plant, grid or self.setup.feeder
+
+        def read(power: Complex, draws: Indices) -> Readings[Array]:
+            return grid.read(self.injections(power, load[draws]))
+
+        if len(plant.followers) and (seen := self._seen_model(grid)) is not None:
+            return curves.closed(plant, offer, seen, load, read)
+        power = plant.output(offer)
+        readings = grid.read(self.injections(power, load))
+        if len(plant.followers):
+            readings = Readings(*(np.full_like(part, np.nan) for part in readings))
+        return power, readings
+
+    def point(self, setpoints: Setpoints) -> Injections:
+        """The operating point at the forecast."""
+        kw, load = self.available()
+        plant = self.setup.plant
+        offer = plant.offer(setpoints, kw)
+        power = self.flow(offer, load)[0] if len(plant.followers) else plant.output(offer)
+        return self.injections(power, load)
+
+    def excess(
+        self, setpoints: Setpoints, errors: Array | None = None, grid: Grid | None = None
+    ) -> Array:
         """By how much the power flow breaks each row, of shape (draws, rows)."""
-        return self.setup.limits.excess(self.injections(x, self.available(errors)))
-
-    def all_off(self) -> Array:
-        """The x that curtails everything, with no reactive power."""
-        return self.setup.sites.tidy(self.setup.sites.curtails.astype(float), self.sun)
+        kw, load = self.available(errors)
+        readings = self.flow(self.setup.plant.offer(setpoints, kw), load, grid)[1]
+        return self.limits.excess(readings, load)
 
     def more_sun(self) -> Array:
         """The unit z that raises the net injection most."""
         setup, kw_per_error = self.setup, self.sun.kw_per_error
-        if setup.errors.has_load:
-            load_kw = setup.feeder.load_kw or kw_per_error.sum() or 1.0
-            kw_per_error = np.append(kw_per_error, -load_kw * self.step.load_scale)
+        if setup.feeder.each_load:
+            each_kw = np.array([load.kva.real for load in setup.feeder.loads])
+            kw_per_error = np.append(kw_per_error, -each_kw * self.load)
+        elif setup.errors.loads:
+            load_kw = setup.feeder.load_kw(self.step.load_factors) or kw_per_error.sum() or 1.0
+            kw_per_error = np.append(kw_per_error, -load_kw * self.load)
         direction = kw_per_error @ setup.errors.factor
         return direction / (np.linalg.norm(direction) or 1)
 
-    def rows(self, linear: Linear, x: Array, error: Array) -> jb.Rows:
-        """Limits that are linear in power, as rows in the set-points and the errors."""
-        errors, by_load = self.setup.errors, linear.per_load * self.step.load_scale
-        terms = self.setup.sites.rows(linear, self.sun, x, error)
-        terms["offset"] += linear.intercept + by_load
-        if errors.has_load:
-            terms["loading"][:, -1] = by_load
-        eps = self.setup.settings.eps
-        return jb.Rows(**terms, factor=errors.factor, samples=errors.samples, eps=eps)
+    def _all_off(self) -> Injections:
+        return self.injections(np.zeros((1, len(self.setup.plant.kw)), complex), self.load[None])
 
-    def at_no_load(self) -> jb.Tangent:
-        """The paper's model for this step."""
-        error = np.zeros(len(self.setup.errors.factor))
-        return jb.Tangent(self.rows(self.setup.at_no_load(), self.setup.sites.idle, error))
+    def _at_positions(self) -> tuple[Loading, Limits]:
+        setup, feeder = self.setup, self.setup.feeder
+        if not setup.loading.elements:
+            return setup.loading, setup.limits
+        key = tuple(feeder.positions().values())
+        if key not in self._loadings:
+            off, most = feeder.read(self._all_off()).loading[0], setup.loading.sides[0][1]
+            self._loadings[key] = setup.loading, setup.limits
+            if (off > most).any():
+                loading = Loading(setup.loading.elements, most, off)
+                if setup.errors.loads and (linear := feeder.linear(self._all_off())):
+                    loading.follow_load(linear.loading, self.load)
+                self._loadings[key] = loading, Limits([setup.voltage, loading])
+        return self._loadings[key]
 
-    def black_box(self) -> jb.BlackBoxRows:
-        """The limits under the nonlinear power flow."""
-        setup = self.setup
-        return jb.BlackBoxRows(
-            self.excess,
-            size=len(setup.limits.elements),
-            start=setup.sites.idle,
-            eps=setup.settings.eps,
-            factor=np.zeros_like(setup.errors.factor) if self.certain else setup.errors.factor,
-            calls=math.inf,
-            linearise=self._touching,
-            groups=setup.limits.groups,
-            refuge=None if self.dark else self.all_off(),
-            suspects=None if self.certain else self.more_sun()[None],
-            batch=setup.feeder.batch,
-        )
-
-    def _touching(self, x: Array, error: Array) -> jb.Rows | None:
-        linear = self.setup.limits.tangent(self.injections(x, self.available(error[None])))
-        return None if linear is None else self.rows(linear, x, error)
+    def _seen_model(self, grid: Grid) -> Linear | None:
+        """The followers' voltages, near half of the forecast or else near no power at all."""
+        key = id(grid), tuple(self.setup.feeder.positions().values())
+        if key not in self._seen:
+            half = np.minimum(self.sun.expected_kw, self.setup.plant.most_kw)[None] / 2
+            linear = grid.linear(self.injections(half.astype(complex), self.load[None]))
+            linear = linear or grid.linear(self._all_off())
+            self._seen[key] = None if linear is None else linear.seen_pu
+        return self._seen[key]

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.opf.settings import Setpoints
+
 
 @dataclass(slots=True, eq=False)
 class StepResult:
@@ -22,7 +24,7 @@ class StepResult:
             even with all PV off). "infeasible" and "unsafe" come with the least risky set-points,
             and "diverged" with full curtailment. Methods that only judge give "safe" (the interval
             of the power flow's risk lies within ε), "risky" (above it) or "undecided".
-        decision: The set-points, as the sites' type holds them.
+        setpoints: What the sites are told.
         alpha: The share curtailed at each site; with caps, the expected share.
         kvar: The reactive power that each site injects at the forecast.
         cost: The cost of these set-points.
@@ -53,7 +55,7 @@ class StepResult:
     """
 
     status: str
-    decision: NDArray[np.float64]
+    setpoints: Setpoints
     alpha: NDArray[np.float64]
     kvar: NDArray[np.float64]
     cost: float

@@ -65,7 +65,7 @@ class Site:
     bus: str
     kw: float
     kva: float | None = None
-    inverter: Inverter = Inverter()
+    inverter: Inverter = field(default_factory=Inverter)
     curtailable: bool = True
 
     def __post_init__(self) -> None:
@@ -222,6 +222,11 @@ class Setpoints:
     cap_kw: NDArray[np.float64]
     kvar: NDArray[np.float64]
     positions: Mapping[str, float] | None = None
+
+    @property
+    def key(self) -> bytes:
+        """Equal for equal set-points, whatever their positions."""
+        return self.share.tobytes() + self.cap_kw.tobytes() + self.kvar.tobytes()
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,35 +2,37 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-import jointbounds as jb
-from powerflow_adapters.opf.controls import Positions, with_controls
-from powerflow_adapters.opf.methods import StudyMethod
-from powerflow_adapters.opf.objective import cost_of, idle_is_cheapest, program_of
+from powerflow_adapters.backends.names import listed
+from powerflow_adapters.opf.answer import Answer, Route
+from powerflow_adapters.opf.assessment import assess
+from powerflow_adapters.opf.controls import Positions, settle_from, with_controls
+from powerflow_adapters.opf.grid import Array
+from powerflow_adapters.opf.methods import GIVEN, StudyMethod
+from powerflow_adapters.opf.objective import cost_of, idle_is_cheapest
+from powerflow_adapters.opf.on_tangents import OnTangents, Tangents
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.result import StepResult, figures_of
+from powerflow_adapters.opf.smooth import Smooth
+from powerflow_adapters.opf.with_corners import WithCorners
 
 DIVERGED = (
     "The power flow diverges even with all PV switched off. "
     "Check the load profile, which multiplies the model's loads."
 )
-# The core's doubts, in a feeder's terms.
-_WARNINGS = {
-    "unconverged": "The set-points still moved when the feeder was linearised again.",
-    "undefined": (
-        "The power flow diverges near these set-points, which the linear model's risk leaves out."
-    ),
-    "counted": (
-        "The power flow diverges or is far from linear near these set-points. They were moved "
-        "towards the least risky ones until sampled power flows met eps, so cheaper ones may exist."
-    ),
-    "solver_error": "The solver found no set-points, so the least risky ones are given.",
-}
-_MOST_NODES = 8
+RESTLESS = (
+    "Regulators or capacitors do not come to rest at these set-points. The risk holds only at the "
+    "recorded positions."
+)
+_OVERLOADED = "Overloaded even with every site off, and so only kept from getting worse: {}."
+_UNHELD = (
+    'At the forecast, "{}" carries more than the engine\'s default rating. The model states no '
+    "rating for it, so none is held."
+)
+_MOST_NAMES = 8
 
 
 class StepSolve:
@@ -38,99 +40,151 @@ class StepSolve:
 
     def __init__(self, problem: StepProblem, positions: Positions | None) -> None:
         self._problem, self._positions = problem, positions
-        self._box, self._program = problem.black_box(), program_of(problem)
+        self._settles = bool(positions) and problem.setup.settings.controls == "settle"
+        self._tangents: dict[bool, Tangents] = {}
 
-    @cached_property
-    def _first_tangent(self) -> jb.Tangent | None:
-        return jb.linearise(self._box)
-
-    @cached_property
-    def _no_load_tangent(self) -> jb.Tangent:
-        return self._problem.at_no_load()
-
-    def result(self, method: StudyMethod) -> tuple[StepResult, jb.Tangent | None]:
-        """The method's result with its linear model. The controls stay at its positions."""
-        problem, box, settings = self._problem, self._box, self._problem.setup.settings
-        at_no_load = settings.linearize == "no-load" and not method.nonlinear
-        chosen = method.method
-        on_tangent = jb.methods.OnTangent(chosen, refit=not at_no_load)
-
-        def optimise(tangent: jb.Tangent) -> jb.Trial:
-            trial: jb.Trial = jb.solve(
-                self._program,
-                [box.replace(tangent=tangent)],
-                method=chosen if method.nonlinear else on_tangent,
-                rng=problem.stream(method.name),
-            ).details["trial"]
-            return replace(trial, x=problem.setup.sites.tidy(trial.x, problem.sun))
-
-        def refit(trial: jb.Trial) -> jb.Tangent:
-            if at_no_load:
-                return problem.at_no_load()
-            last = trial.tangents[0]
-            return jb.linearise(box.replace(tangent=last), trial.x) or last
-
-        positions, warnings = self._positions, tuple[str, ...]()
+    def result(self, method: StudyMethod, safe_distance: float) -> tuple[StepResult, Answer | None]:
+        """The method's result, with the answer behind it. The controls stay at its positions."""
+        problem, positions = self._problem, self._positions
         problem.setup.feeder.move_controls(positions)
-        tangent = self._no_load_tangent if at_no_load else self._first_tangent
-        if tangent is None:
-            return self._diverged(), None
-        if positions and settings.controls == "settle":
-            trial, positions, warnings = with_controls(problem, positions, tangent, optimise, refit)
+        answer: Answer | None
+        if method.method is None:
+            answer, positions = self._judged(method)
+        elif positions and self._settles:
+            answer, positions = with_controls(
+                problem, positions, self._route(method, safe_distance)
+            )
         else:
-            trial = optimise(tangent)
-        result = self._result(trial, chosen)
-        result.positions, result.warnings = positions, result.warnings + warnings
-        return result, trial.tangents[0]
+            answer = self._route(method, safe_distance).solve()
+        if answer is None:
+            return self._diverged(), None
+        result = self._result(answer)
+        result.positions = positions
+        return result, answer
 
-    def _result(self, trial: jb.Trial, method: jb.methods.Described) -> StepResult:
-        problem, setup, x = self._problem, self._problem.setup, trial.x
-        at, alpha = trial.tangents[0].rows.margins(x), setup.sites.alpha(x, problem.sun)
-        risk, held = trial.tangent_risk(0, problem.stream("risk")), trial.estimates.get(0)
-        v_low, v_high = setup.voltage.extremes(at.mean)
-        warnings = [_WARNINGS[doubt] for doubt in trial.doubts]
-        if trial.remark and (trial.status != "optimal" or method.needs == "the worst samples"):
-            warnings.insert(0, trial.remark)
+    def _route(self, method: StudyMethod, safe_distance: float) -> Route:
+        problem, setup = self._problem, self._problem.setup
+        no_load = setup.settings.linearize == "no-load" and not method.nonlinear
+        grid = setup.no_load if no_load else setup.feeder
+        if problem.sites.kinked and not problem.dark:
+            return WithCorners(problem, grid, method, safe_distance)
+        if no_load not in self._tangents:
+            fixed = no_load and problem.is_linear
+            self._tangents[no_load] = Tangents(problem, Smooth(problem, grid), fixed=fixed)
+        return OnTangents(self._tangents[no_load], method)
+
+    def _judged(self, method: StudyMethod) -> tuple[Answer, Positions | None]:
+        """The risk under the power flow of the user's set-points, or of none."""
+        problem, feeder, positions = self._problem, self._problem.setup.feeder, self._positions
+        setpoints = problem.step.given if method == GIVEN else problem.setup.plant.idle
+        if setpoints is None:
+            raise ValueError('The method "given" needs set-points, but this step has none.')
+        at_rest = True
+        if setpoints.positions:
+            feeder.move_controls(feeder.file_positions | dict(setpoints.positions))
+            positions = feeder.positions()
+        elif self._settles:
+            positions, at_rest = settle_from(problem, feeder.file_positions, setpoints)
+        found, eps = assess(problem, setpoints, feeder, nonlinear=True), problem.setup.settings.eps
+        status = (
+            "safe" if found.risk.high <= eps else "risky" if found.risk.low > eps else "undecided"
+        )
+        answer = Answer(
+            problem.sites.idle,
+            setpoints,
+            status,
+            guaranteed=status == "safe",
+            excess=problem.excess(setpoints)[0],
+            distances=found.distances,
+            risk=lambda: found.risk,
+            held=found.risk,
+            warnings=() if at_rest else (RESTLESS,),
+        )
+        return answer, positions
+
+    def _result(self, answer: Answer) -> StepResult:
+        problem, setup, setpoints = self._problem, self._problem.setup, answer.setpoints
+        risk, held = answer.risk(), answer.held
+        v_low, v_high = setup.voltage.extremes(answer.excess)
         result = StepResult(
-            status="infeasible" if trial.status == "too_cautious" else trial.status,
-            decision=x,
-            alpha=alpha,
-            kvar=setup.sites.kvar(x),
-            cost=cost_of(problem, x, at.mean),
-            curtailed_kwh=float(alpha @ problem.sun.expected_kw) * problem.step.hours,
+            status=answer.status,
+            setpoints=setpoints,
+            alpha=problem.sites.alpha(setpoints),
+            kvar=setpoints.kvar
+            if setup.plant.passive
+            else problem.point(setpoints).power_kva[0].imag,
+            cost=cost_of(problem, setpoints, answer.excess),
+            curtailed_kwh=float(problem.sites.lost_kw(setpoints).sum()) * problem.step.hours,
             risk=risk.value,
             risk_low=risk.low,
             risk_high=risk.high,
             v_low=v_low,
             v_high=v_high,
-            guaranteed=trial.guaranteed,
+            guaranteed=answer.guaranteed,
             held_risk=math.nan if held is None else held.value,
             held_risk_high=math.nan if held is None else held.high,
-            warnings=tuple(warnings),
+            warnings=answer.warnings,
         )
-        result.p_all, result.quantile = figures_of(trial.details)
-        if x.any() or not trial.solved:
-            result.nodes = self._nodes(result, -at.mean / (at.std + 1e-12))
+        if setup.settings.setpoint == "cap":
+            idle = setpoints is setup.plant.idle
+            result.cap_kw = (problem.sites.setpoints(answer.x) if idle else setpoints).cap_kw
+        result.p_all, result.quantile = figures_of(answer.details)
+        if answer.x.any() or not (answer.solved or answer.status == "safe"):
+            result.nodes, result.elements = self._names(result, answer.distances)
+        add_loadings(problem, result, answer.excess)
         return result
 
-    def _nodes(self, result: StepResult, t: np.ndarray) -> tuple[str, ...]:
-        """The nodes that are about as near to failing as the nearest, or all that are to blame."""
+    def _names(self, result: StepResult, t: Array) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The nodes and elements about as near to failing as the nearest, or all to blame."""
         setup, reach = self._problem.setup, t.min() + 0.1
-        if result.status == "unsafe":
+        if result.status in ("unsafe", "risky"):
             reach = max(reach, -ndtri(setup.settings.eps))
         elif result.status != "infeasible" and not idle_is_cheapest(self._problem):
             # The costs alone may have shaped these set-points.
             slack = t.min() >= result.quantile + 0.01
-            if slack or (math.isnan(result.quantile) and result.risk <= 0.01 * setup.settings.eps):
-                return ()
-        rows = np.flatnonzero(t <= reach)
-        rows = rows[np.argsort(t[rows], kind="stable")[:_MOST_NODES]]
-        return tuple(dict.fromkeys(setup.limits.elements[row] for row in rows))
+            if result.risk <= 0.01 * setup.settings.eps and math.isnan(result.quantile):
+                slack = True
+            if self._problem.sites.kinked:
+                slack = t.min() > 1 - ndtri(setup.settings.eps)
+            if slack:
+                return (), ()
+        first_loading = len(t) - len(setup.loading.elements)
+        kinds = np.arange(len(t)) >= first_loading
+        names = []
+        for own in (~kinds, kinds):
+            # Where a voltage and a loading share the risk, the lesser of the two binds as well.
+            nearest = t[own].min(initial=np.inf)
+            binds = nearest < min(t.min(), 1 - ndtri(setup.settings.eps)) + 0.6
+            rows = np.flatnonzero(own & (t <= max(reach, nearest + 0.1 if binds else reach)))
+            rows = rows[np.argsort(t[rows], kind="stable")]
+            names.append(
+                tuple(dict.fromkeys(setup.limits.elements[row] for row in rows))[:_MOST_NAMES]
+            )
+        return names[0], names[1]
 
     def _diverged(self) -> StepResult:
-        problem, setup, x = self._problem, self._problem.setup, self._problem.all_off()
-        alpha, costs = setup.sites.alpha(x, problem.sun), setup.settings.costs
-        lost_kwh = float(alpha @ problem.sun.expected_kw * problem.step.hours)
+        problem, sites = self._problem, self._problem.sites
+        setpoints, costs = sites.setpoints(sites.all_off), problem.setup.settings.costs
+        alpha, lost_kwh = (
+            sites.alpha(setpoints),
+            float(sites.lost_kw(setpoints).sum() * problem.step.hours),
+        )
         cost = float(costs.curtailment * (alpha @ alpha) + costs.energy * lost_kwh)
-        result = StepResult("diverged", x, alpha, setup.sites.kvar(x), cost, lost_kwh)
+        result = StepResult("diverged", setpoints, alpha, setpoints.kvar, cost, lost_kwh)
+        if problem.setup.settings.setpoint == "cap":
+            result.cap_kw = setpoints.cap_kw
         return replace(result, positions=self._positions, warnings=(DIVERGED,))
+
+
+def add_loadings(problem: StepProblem, result: StepResult, excess: Array) -> None:
+    """Fill in the highest loadings, and warn of those that are not held to the limit."""
+    feeder, most = problem.setup.feeder, problem.setup.settings.loading_max
+    if len(feeder.held.positions):
+        result.loading_high = problem.loading.highest(excess, problem.load)
+        if overloaded := problem.loading.overloaded:
+            result.warnings += (_OVERLOADED.format(listed(overloaded, most=3)),)
+    if most is not None and len(feeder.reported.positions):
+        loadings = feeder.unheld(problem.point(result.setpoints))
+        result.unheld_loading = float(loadings.max())
+        if result.unheld_loading > max(most, 1):
+            result.warnings += (_UNHELD.format(feeder.reported.ratings[loadings.argmax()].element),)

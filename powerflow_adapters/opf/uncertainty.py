@@ -101,19 +101,19 @@ class Uncertainty:
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """Errors as `factor @ z`, with z standard normal: one for each site, then the load's if any.
+    """Errors as `factor @ z`, with z standard normal: one for each site, then the loads' if any.
 
     Attributes:
         bias: Each site's mean error, which `factor` and `samples` leave out.
         factor: Of shape (errors, rank), with at least one column.
         samples: Observed errors of shape (draws, errors), if any.
-        has_load: Whether the last error is the load's.
+        loads: How many errors are the loads': none, one for all, or one for each.
     """
 
     bias: NDArray[np.float64]
     factor: NDArray[np.float64]
     samples: NDArray[np.float64] | None
-    has_load: bool
+    loads: int
 
     @cached_property
     def std(self) -> NDArray[np.float64]:
@@ -121,8 +121,8 @@ class ErrorModel:
         return np.linalg.norm(self.factor[: len(self.bias)], axis=1)
 
     @classmethod
-    def of(cls, uncertainty: Uncertainty, sites: int) -> "ErrorModel":
-        """Factor the uncertainty of so many sites."""
+    def of(cls, uncertainty: Uncertainty, sites: int, loads: int) -> "ErrorModel":
+        """Factor the uncertainty of so many sites, and of so many loads that move apart."""
         bias = np.broadcast_to(np.asarray(uncertainty.mean, dtype=float), sites).copy()
         samples = None if uncertainty.samples is None else np.asarray(uncertainty.samples, float)
         if samples is not None and uncertainty.cov is None:
@@ -135,13 +135,18 @@ class ErrorModel:
             factor = np.zeros((sites, 1))
         if samples is not None:
             samples = samples - bias
-        if uncertainty.load_std:
-            factor = np.pad(factor, ((0, 1), (0, 1)))
-            factor[-1, -1] = uncertainty.load_std
-            if samples is not None:
-                load = np.random.default_rng(0).normal(0, uncertainty.load_std, len(samples))
-                samples = np.column_stack([samples, load])
-        return cls(bias, factor, samples, bool(uncertainty.load_std))
+        if not uncertainty.load_std:
+            return cls(bias, factor, samples, 0)
+        of_loads = np.full((1, 1), uncertainty.load_std)
+        if loads > 1:
+            common, own = np.sqrt([uncertainty.load_correlation, 1 - uncertainty.load_correlation])
+            of_loads = of_loads * np.hstack([np.full((loads, 1), common), own * np.eye(loads)])
+        factor = np.pad(factor, ((0, loads), (0, of_loads.shape[1])))
+        factor[sites:, -of_loads.shape[1] :] = of_loads
+        if samples is not None:
+            z = np.random.default_rng(0).standard_normal((len(samples), of_loads.shape[1]))
+            samples = np.hstack([samples, z @ of_loads.T])
+        return cls(bias, factor, samples, loads)
 
 
 def _finite_array(value: ArrayLike) -> NDArray[np.float64] | None:

@@ -1,8 +1,7 @@
 """The limit on voltage magnitudes."""
 
-from powerflow_adapters.backends.protocol import Injections
-from powerflow_adapters.opf.feeder import Feeder
-from powerflow_adapters.opf.limits import Array, Limit, Linear
+from powerflow_adapters.opf.grid import Array, Linear, Readings
+from powerflow_adapters.opf.limits import Limit
 from powerflow_adapters.opf.settings import Settings
 
 # A generator may hold its bus exactly at a limit. Rounding must not decide whether that fails.
@@ -12,29 +11,18 @@ _ROUNDING_PU = 1e-8
 class Voltage(Limit):
     """At the monitored nodes. Its rows come first among a step's."""
 
-    name, unit = "voltage", "pu"
-
-    def __init__(self, feeder: Feeder, settings: Settings) -> None:
-        self._feeder, self.elements = feeder, feeder.nodes
+    def __init__(self, nodes: tuple[str, ...], settings: Settings) -> None:
+        self.elements = nodes
         self._high = settings.v_max + _ROUNDING_PU
         self.sides = [(1, self._high)]
         if settings.v_min is not None:
             self.sides = [*self.sides, (-1, settings.v_min - _ROUNDING_PU)]
 
-    def values(self, injections: Injections) -> Array:
-        return self._feeder.voltages(injections)
+    def values(self, readings: Readings[Array], load: Array) -> Array:
+        return readings.v_pu
 
-    def tangent(self, point: Injections) -> Linear | None:
-        at, nodes, power = (
-            self._feeder.sensitivities(point),
-            self._feeder.monitored,
-            point.power_kva[0],
-        )
-        if at is None:
-            return None
-        per_kw, per_kvar, per_load = at.per_kw[nodes], at.per_kvar[nodes], at.per_load_scale[nodes]
-        rise = per_kw @ power.real + per_kvar @ power.imag + per_load * point.load_scale[0]
-        return Linear(at.v_pu[nodes] - rise, per_kw, per_kvar, per_load)
+    def tangent(self, readings: Readings[Linear]) -> Linear:
+        return readings.v_pu
 
     def of_rows(self, excess: Array) -> Array:
         """The voltages, from by how much each of a step's rows is broken, in the last axis."""

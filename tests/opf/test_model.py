@@ -7,7 +7,6 @@ from scipy.stats import norm
 
 from powerflow_adapters.backends import Injections, load_feeder
 from powerflow_adapters.opf import (
-    METHODS,
     Costs,
     Curtailment,
     Settings,
@@ -16,7 +15,7 @@ from powerflow_adapters.opf import (
     Uncertainty,
 )
 from tests.opf.ieee37 import LATERALS, NOON, curtailment_at
-from tests.opf.toys import Toy, curtailment_of, solved
+from tests.opf.toys import OPTIMISERS, Toy, curtailment_of, solved
 
 BETA = norm.isf(0.01)
 R = 1e-3  # 100 kW raise the voltage by 0.1 pu, so half of it fits
@@ -45,7 +44,7 @@ def test_the_design_point_is_exact_where_the_no_load_model_is_not():
     assert solved(Toy(R, bend=2), "joint", linearize="no-load").alpha > exact + 0.04
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OPTIMISERS)
 @pytest.mark.parametrize("deviations", [3.0, 7.0, 30.0])
 def test_an_uncurtailed_step_still_reports_its_risk(method, deviations):
     forecast = 50 / (1 + 0.1 * deviations)
@@ -178,7 +177,7 @@ def test_reactive_power_is_used_up_to_the_inverters_rating():
         return R * peak - 2e-4 * np.sqrt(125**2 - peak**2) - 0.05
 
     kept = brentq(overvoltage, 0, 1)
-    result = solved(Toy(R, x=2e-4), "joint", reactive=True, kva=125, costs=Costs(reactive=0))
+    result = solved(Toy(R, x=2e-4), "joint", reactive=True, kw=125, costs=Costs(reactive=0))
     assert result.alpha == pytest.approx([1 - kept], abs=5e-4)
     assert result.kvar == pytest.approx([-np.sqrt(125**2 - (kept * 123.26) ** 2)], abs=0.1)
 
@@ -191,7 +190,7 @@ def test_reactive_power_lifts_the_voltage_at_night(method):
     assert 0.95 <= toy.voltages(Injections(("b0",), [1j * result.kvar], [1]))[0, 0] < 0.9501
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OPTIMISERS)
 def test_a_hopeless_step_names_the_node_and_gets_the_least_risky_set_points(method):
     toy = Toy([[R / 9], [R]], v0=np.array([1.0, 1.06]))
     result = solved(toy, method, samples=200)

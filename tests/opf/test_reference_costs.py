@@ -3,8 +3,9 @@ import pickle
 import numpy as np
 import pytest
 
-from powerflow_adapters.opf import METHODS, Step
+from powerflow_adapters.opf import Step
 from tests.opf.ieee37 import LATERALS, NOON, PAPER, curtailment_at, five_days
+from tests.opf.toys import OPTIMISERS
 
 NAMES = ["deterministic", "individual", "joint", "boole", "improved-boole"]
 
@@ -60,8 +61,8 @@ def test_a_result_depends_on_nothing_but_its_step_and_seed(linearize):
 @pytest.mark.parametrize("kw", [0.0, 60.0])
 def test_a_quiet_step_is_the_same_whichever_methods_are_asked_for(kw):
     problem, step = curtailment_at(PAPER), Step(np.full(16, kw), 0.3)
-    together = problem.solve(step, METHODS)
-    for name in METHODS:
+    together = problem.solve(step, OPTIMISERS)
+    for name in OPTIMISERS:
         alone = problem.solve(step, [name])[name]
         assert repr(alone) == repr(together[name])
         assert alone.status == "optimal"

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from powerflow_adapters.opf import Curtailment, Settings, Site, Step, Uncertainty
+from powerflow_adapters.opf import METHODS, Curtailment, Settings, Site, Step, Uncertainty
+
+OPTIMISERS = [name for name in METHODS if name not in ("uncurtailed", "given", "calibrated")]
 
 
 class Toy:

@@ -1,0 +1,171 @@
+"""The route for a step with caps, clipping or curves.
+
+`joint` and `joint-ac` see the sites as they are, and so gain where those seldom peak together.
+Every other method needs linear rows. It gets an `Envelope`, in which each site stands at its
+ceiling or follows its sun. That overstates the output, which is not the safe side of every limit,
+so its answer is then assessed with the real sites.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+import jointbounds as jb
+from powerflow_adapters.opf import kinked
+from powerflow_adapters.opf.answer import WARNINGS, Answer
+from powerflow_adapters.opf.assessment import Assessment, assess
+from powerflow_adapters.opf.grid import Array, Grid, Mask
+from powerflow_adapters.opf.methods import StudyMethod, study_method
+from powerflow_adapters.opf.objective import cost_of, follows_flow, program_near, program_of
+from powerflow_adapters.opf.on_tangents import OnTangents, Tangents
+from powerflow_adapters.opf.problem import StepProblem
+from powerflow_adapters.opf.settings import Setpoints
+from powerflow_adapters.opf.smooth import Smooth
+
+NOT_HELD = (
+    "This method takes each site at its cap or its full sun. Here less output breaks a limit too, "
+    "and the risk exceeds eps. Use joint-ac."
+)
+NOT_SEARCHED = (
+    "The search with the real inverters found no safe set-points, so cheaper ones may exist."
+)
+
+_TIGHTENINGS = 5
+# How often a cost that follows the power flow is modelled anew, and the move that calls for it.
+_COST_MODELS, _STALE = 4, 0.02
+
+
+class WithCorners:
+    """A `Route`. `safe_distance` is the method's, or NaN."""
+
+    def __init__(
+        self, problem: StepProblem, grid: Grid, method: StudyMethod, safe_distance: float
+    ) -> None:
+        self._problem, self._grid, self._method = problem, grid, method
+        self._eps = problem.setup.settings.eps
+        self._depth = safe_distance if math.isfinite(safe_distance) else -ndtri(self._eps)
+        self._searches = type(method.method) is jb.methods.Joint and not problem.noiseless
+
+    def solve(self, last: Answer | None = None) -> Answer | None:
+        problem, method = self._problem, self._method
+        if self._searches:
+            found = self._search(method, problem.sites.idle)
+            if found is not None and found.solved:
+                return found
+        linear = method if not self._searches else study_method("joint")
+        if (bounded := self._bounded(linear)) is None:
+            return None
+        if bounded.solved and not self._searches:
+            return bounded
+        if not problem.noiseless:
+            again = self._search(method if self._searches else study_method("joint"), bounded.x)
+            if again is not None and again.solved:
+                if self._searches:
+                    return again
+                return replace(again, status="infeasible", guaranteed=False, details={})
+        # Only the real sites' risk says whether the least risky set-points are safe.
+        answer = self._assessed(bounded, self._assess(bounded.setpoints))
+        if answer.risk().high > self._eps:
+            return replace(answer, status="unsafe", guaranteed=False)
+        if not self._searches:
+            return replace(answer, status="infeasible", guaranteed=False)
+        return replace(answer, status="user_limit", guaranteed=True, warnings=(NOT_SEARCHED,))
+
+    def risk_now(self, answer: Answer) -> jb.Estimate:
+        return assess(self._problem, answer.setpoints, self._grid, nonlinear=False).risk
+
+    def _assess(self, setpoints: Setpoints) -> Assessment:
+        return assess(self._problem, setpoints, self._grid, nonlinear=self._method.nonlinear)
+
+    def _assessed(self, answer: Answer, found: Assessment) -> Answer:
+        return replace(
+            answer,
+            excess=self._problem.excess(answer.setpoints, None, self._grid)[0],
+            distances=found.distances,
+            risk=lambda: found.risk,
+            held=found.risk if self._method.nonlinear and not self._problem.noiseless else None,
+            tangent=None,
+        )
+
+    def _search(self, method: StudyMethod, start: Array) -> Answer | None:
+        problem, centre, moving = self._problem, start, follows_flow(self._problem)
+        assert method.method is not None
+        for _ in range(_COST_MODELS):
+            trial = jb.solve(
+                program_near(problem, centre) if moving else program_of(problem),
+                [kinked.black_box(problem, self._grid, centre)],
+                method=method.method if method.nonlinear else jb.methods.OnTangent(method.method),
+                rng=problem.stream(method.name),
+            ).details.get("trial")
+            if trial is None or not trial.solved:
+                return None
+            moved, centre = problem.sites.of_site(trial.x - centre), trial.x
+            if not moving or np.abs(moved).max() < _STALE:
+                break
+        assert trial is not None
+        x, held = problem.sites.tidy(trial.x), trial.estimates[0]
+        setpoints, linear = problem.sites.setpoints(x), trial.details["surrogate_risk"]
+        return Answer(
+            x,
+            setpoints,
+            trial.status,
+            trial.guaranteed,
+            excess=problem.excess(setpoints, None, self._grid)[0],
+            distances=trial.details["distances"],
+            risk=lambda: linear,
+            held=held if method.nonlinear else None,
+            warnings=tuple(WARNINGS[doubt] for doubt in trial.doubts),
+        )
+
+    def _bounded(self, method: StudyMethod) -> Answer | None:
+        """The answer on an envelope, with rows tightened until the real sites keep its promise."""
+        shift = np.zeros(len(self._problem.setup.limits.elements))
+        for round_ in range(_TIGHTENINGS):
+            answer = self._on_envelopes(method, shift)
+            if answer is None or not answer.solved:
+                return answer
+            found = self._assess(answer.setpoints)
+            if found.risk.low <= self._eps or not answer.guaranteed:
+                return self._assessed(answer, found)
+            assert answer.tangent is not None
+            at = answer.tangent.rows.margins(answer.x)
+            understated = found.heights - (at.mean - ndtri(self._eps) * at.std)
+            at_risk = found.distances < 1 - ndtri(self._eps)
+            shift = shift + (1.2 + round_ / 2) * at_risk * understated.clip(0, 1)
+        assert answer is not None
+        answer = self._assessed(answer, found)
+        return replace(answer, status="user_limit", guaranteed=False, warnings=(NOT_HELD,))
+
+    def _on_envelopes(self, method: StudyMethod, shift: Array) -> Answer | None:
+        """The cheapest answer among a few envelopes, each of which holds for any set-points."""
+        problem, sites = self._problem, self._problem.sites
+        answers: dict[bytes, Answer | None] = {}
+
+        def on(at_ceiling: Mask) -> Answer | None:
+            if at_ceiling.tobytes() not in answers:
+                smooth = Smooth(problem, self._grid, sites.envelope(at_ceiling), shift)
+                found = OnTangents(Tangents(problem, smooth), method).solve()
+                answers[at_ceiling.tobytes()] = found
+            return answers[at_ceiling.tobytes()]
+
+        idle = on(self._limited(sites.idle))
+        if idle is not None and idle.solved and not idle.x.any() and not follows_flow(problem):
+            return idle
+        steered = on(sites.steered_at_ceiling & problem.setup.plant.curtailable)
+        if steered is not None and steered.solved:
+            on(self._limited(steered.x))
+        solved = [answer for answer in answers.values() if answer is not None and answer.solved]
+        if not solved:
+            return steered or idle
+        return min(solved, key=lambda one: cost_of(problem, one.setpoints, one.excess))
+
+    def _limited(self, x: Array) -> Mask:
+        """The sites that stand at their ceilings when the sun is as high as the method fears."""
+        problem, sites = self._problem, self._problem.sites
+        setpoints = sites.setpoints(x)
+        high_kw = (sites.sun.expected_kw + self._depth * sites.std_kw)[None]
+        offer = problem.setup.plant.offer(setpoints, high_kw)
+        power = problem.flow(offer, problem.load[None], self._grid)[0]
+        return (power.real < (1 - 1e-9) * (1 - setpoints.share) * high_kw)[0]
