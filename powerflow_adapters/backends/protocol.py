@@ -218,7 +218,7 @@ class Generator:
     bus: str
     kw: float
     kva: float | None = None
-    inverter: Inverter = field(default=Inverter(), repr=False)
+    inverter: Inverter = field(default_factory=Inverter, repr=False)
 
 
 @runtime_checkable
