@@ -165,4 +165,5 @@ def _by_curve(curves: Sequence[Curve]) -> list[tuple[NDArray[np.intp], Array, Ar
     for site, curve in enumerate(curves):
         if curve:
             sites.setdefault(curve, []).append(site)
-    return [(np.array(own), *np.array(curve, dtype=float).T) for curve, own in sites.items()]
+    points = [(np.array(own), np.array(curve, dtype=float)) for curve, own in sites.items()]
+    return [(own, curve[:, 0].copy(), curve[:, 1].copy()) for own, curve in points]

@@ -31,6 +31,7 @@ class Circuit:
     Attributes:
         dss: The engine.
         files: Every file that the script read.
+        legacy_file: As in `Script`.
         notes: What the user should know of how the model was read.
         plants: The PVSystems and Generators that the script leaves in service with some kW.
         with_generators: False if those are switched off.
@@ -67,7 +68,7 @@ class Circuit:
         self.adjustments: list[Command] = []
         script = Script(dss, self.path, scratch)
         self.files, self.notes = tuple(map(str, script.files)), script.notes
-        self.controls_hunted = script.controls_hunted
+        self.controls_hunted, self.legacy_file = script.controls_hunted, script.legacy_file
         if self.controls_hunted:
             self.notes.append("The script's own Solve gave up before the controls came to rest.")
         if not dss.Basic.NumCircuits():

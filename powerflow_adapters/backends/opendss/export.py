@@ -54,6 +54,11 @@ def script(
         "If the inverters hunt, lower their DeltaQ_Factor and DeltaP_Factor": _SOLVE,
     }.items():
         if section := list(map(_line, commands)):
+            if circuit.legacy_file and not "".join(section).isascii():
+                raise FeederError(
+                    f"{circuit.legacy_file} is in Windows-1252, in which OpenDSS would not know "
+                    "the accented names that the export needs. Save it as UTF-8."
+                )
             lines += ["", f"! {heading}", *section]
     return "\r\n".join([*lines, ""]).encode()
 

@@ -17,9 +17,7 @@ from powerflow_adapters.backends.snapshot import SiteState
 # The limit of a site that has none, in multiples of its rating.
 _NO_LIMIT = 1000
 _CONSTANT_POWER = "VMinpu=0.1 VMaxpu=3 %CutIn=0 %CutOut=0 VarFollowInverter=No"
-_TIGHT = (
-    "DeltaQ_Factor=0.2 DeltaP_Factor=0.2 VoltageChangeTolerance=1e-7 ActivePChangeTolerance=1e-6"
-)
+_DAMPING = 0.2
 
 
 class SiteWriter:
@@ -63,8 +61,8 @@ class SiteWriter:
         kept = {plant.element.lower(): plant.element for plant, _ in self._kept.values()}
         for control in read_inverter_controls(self._circuit):
             if members := [quoted(kept[name]) for name in control.members if name in kept]:
-                settings = f"DERList=[{' '.join(members)}] {_tolerances(control.of_headroom)}"
-                yield "Edit", control.name, settings
+                tolerances = _tolerances(control.of_headroom, control.damping)
+                yield "Edit", control.name, f"DERList=[{' '.join(members)}] {tolerances}"
             else:
                 yield "Disable", control.name, ""
 
@@ -176,7 +174,8 @@ def _can_stay(site: SiteState, plant: Plant, own: Generator) -> bool:
 
 
 def _unused_prefix(circuit: Circuit) -> str:
-    dss, taken = circuit.dss, []
+    dss = circuit.dss
+    taken: list[str] = []
     for kind in ("PVSystem", "InvControl", "XYCurve"):
         dss.Circuit.SetActiveClass(kind)
         taken += dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
@@ -227,9 +226,14 @@ def _keeps_pf(inverter: Inverter, kva: float, kvar_limit: float) -> bool:
     return not inverter.pf_before_clipping and kvar_limit >= kva * sqrt(1 - inverter.pf**2)
 
 
-def _tolerances(of_headroom: bool) -> str:
+def _tolerances(of_headroom: bool, damping: float = _DAMPING) -> str:
+    damping = min(damping, _DAMPING)
     # Without headroom the engine's test of the kvar never passes, so the voltage alone decides.
-    return f"{_TIGHT} VarChangeTolerance={2 if of_headroom else 1e-6}"
+    kvar = "2" if of_headroom else "1e-6"
+    return (
+        f"DeltaQ_Factor={damping:g} DeltaP_Factor={damping:g} VoltageChangeTolerance=1e-7 "
+        f"VarChangeTolerance={kvar} ActivePChangeTolerance=1e-6"
+    )
 
 
 def _xy_curve(name: str, curve: Curve) -> Command:

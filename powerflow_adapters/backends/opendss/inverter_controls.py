@@ -29,6 +29,7 @@ class InverterControl:
         watt_axis: What volt-watt refers to, as the engine spells it in lower case.
         takes_mean: Whether it senses the mean over the phases.
         monitored: The terminals and their base voltages, if it does not sense the inverter's own.
+        damping: The smallest share of a step that it is set to take in each iteration.
         ignored: Sentences, without their end, on what an `Inverter` cannot do.
     """
 
@@ -40,6 +41,7 @@ class InverterControl:
     watt_axis: str = ""
     takes_mean: bool = True
     monitored: tuple[tuple[str, float], ...] = ()
+    damping: float = 1.0
     ignored: tuple[str, ...] = ()
 
 
@@ -88,6 +90,7 @@ def _read(dss: Any, name: str, members: tuple[str, ...]) -> InverterControl:
         ignored.append("Curves follow the present voltage in pu, and not its average over time")
     if value["rateofchangemode"].lower() != "inactive":
         ignored.append("Inverters reach their curves at once, whatever their RateOfChangeMode")
+    factors = (float(value[key]) for key in ("deltaq_factor", "deltap_factor"))
     bases = map(float, items(value["monbusesvbase"]))
     return InverterControl(
         name=name,
@@ -98,5 +101,6 @@ def _read(dss: Any, name: str, members: tuple[str, ...]) -> InverterControl:
         watt_axis=value["voltwattyaxis"].lower(),
         takes_mean=value["monvoltagecalc"].lower() == "avg",
         monitored=tuple(zip(items(value["monbus"].lower()), bases, strict=False)),
+        damping=min((factor for factor in factors if factor > 0), default=1.0),
         ignored=tuple(ignored),
     )

@@ -76,9 +76,9 @@ class _Reader:
             inverter = self._with_curves(self._inverter(kw, kva), kw, kva)
             self._note_pv_system()
         else:
-            kw, kvar = (
-                self._circuit.dss.Solution.GenMult() * self._number(k) for k in ("kW", "kvar")
-            )
+            fixed = self._text("Status").lower() == "fixed"
+            multiplier = 1.0 if fixed else self._circuit.dss.Solution.GenMult()
+            kw, kvar = multiplier * self._number("kW"), multiplier * self._number("kvar")
             kva = max(self._number("kVA"), hypot(kw, kvar))
             inverter = self._generator()
         self._note_model()
@@ -103,6 +103,7 @@ class _Reader:
         return 1.0 if abs(pf) == 1 else pf
 
     def _generator(self) -> Inverter:
+        self._plant.notes.append("Generators are taken to be PV, and follow the sun")
         if self._number("PF") == _DEFAULT_GENERATOR_PF:
             self._plant.notes.append("Generators at the engine's default pf of 0.88 inject kvar")
         if self._text("Model") in ("4", "5"):

@@ -58,6 +58,7 @@ class Script:
         notes: What the user should know of the run.
         controls_hunted: Whether a Solve gave up before the controls came to rest.
         lists_voltage_bases: Whether it holds "Set VoltageBases".
+        legacy_file: One in Windows-1252 whose commands go beyond ASCII, if there is any.
         assigns_voltage_bases: Whether it holds CalcVoltageBases or SetkVBase.
     """
 
@@ -66,6 +67,7 @@ class Script:
         self.files: dict[Path, None] = {}
         self.notes: list[str] = []
         self.controls_hunted = self.lists_voltage_bases = self.assigns_voltage_bases = False
+        self.legacy_file: Path | None = None
         self._dss = dss
         self._open: list[Path] = []
         self._folder = path.parent
@@ -80,7 +82,11 @@ class Script:
         self.files[path] = None
         self._open.append(path)
         self._folder = path.parent
-        for number, line in _statements(self._text(path)):
+        text = self._text(path)
+        is_legacy = not text.isascii() and text.encode("cp1252", "replace") == path.read_bytes()
+        for number, line in _statements(text):
+            if is_legacy and not _uncommented(line).isascii():
+                self.legacy_file = path
             try:
                 self._run_line(line)
             except _LineError as error:

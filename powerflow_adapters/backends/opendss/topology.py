@@ -82,7 +82,8 @@ def neutral_wires(circuit: Circuit, is_low: NDArray[np.bool_]) -> set[int]:
     """
     dss, element = circuit.dss, circuit.dss.CktElement
     wires: list[tuple[int, int]] = []
-    anchors, used = {0}, set()
+    anchors = {0}
+    used: set[int] = set()
     for _ in each(dss.PDElements):
         kind = element.Name().partition(".")[0].lower()
         terminals = np.reshape(element.NodeRef(), (element.NumTerminals(), -1)).tolist()

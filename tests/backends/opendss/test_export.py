@@ -14,7 +14,7 @@ from powerflow_adapters.backends.opendss import OpenDSSBackend
 from powerflow_adapters.backends.snapshot import SiteState, Snapshot
 from tests.backends.opendss import models
 from tests.backends.opendss.loop import at_rest
-from tests.backends.opendss.models import INVERTERS, feeder, regulated, with_pv
+from tests.backends.opendss.models import INVERTERS, feeder, point, regulated, with_pv
 from tests.backends.opendss.plain import PlainOpenDSS
 
 VOLT_VAR = ((0.92, 0.44), (0.98, 0), (1.0, 0), (1.06, -0.44))
@@ -180,3 +180,17 @@ def test_the_model_is_never_the_export(write):
     path = write(feeder())
     with pytest.raises(FeederError, match="own script"):
         OpenDSSBackend(path).export(step([]), path)
+
+
+def test_names_that_the_engine_would_read_otherwise_are_refused(write, tmp_path):
+    backend = OpenDSSBackend(write(feeder().replace("End", "Église"), encoding="cp1252"))
+    assert backend.export(step([site("mid", 9)]), tmp_path / "x.dss")
+    with pytest.raises(FeederError, match="UTF-8"):
+        backend.export(step([site("église", 9)]), tmp_path / "x.dss")
+
+
+def test_an_export_leaves_the_backend_as_it_was(write, tmp_path):
+    backend = OpenDSSBackend(write(INVERTERS["kvar, watt priority"]))
+    before = backend.voltages(point(0.3))
+    backend.export(step(own_sites(backend, share=0.5)), tmp_path / "x.dss")
+    assert np.array_equal(backend.voltages(point(0.3)), before)

@@ -96,7 +96,7 @@ def test_generators_as_sites_give_the_models_voltages_and_those_without_kw_stay(
     assert kw.tolist() == [12, 25, 20, 20]
     whole = backend.voltages(Injections((), np.zeros((1, 0)), 1.0))[0]
     assert np.abs(at_rest(bare, sites, kw, kw)[1] - whole).max() < 1e-7
-    assert "0.88" in bare.layout().notes[0]
+    assert "0.88" in bare.layout().notes[1]
 
 
 def test_pv_of_one_name_is_refused(write):
