@@ -26,7 +26,8 @@ class Caps(Sites):
     def active(self, x_of_site: Array) -> tuple[Array, Array]:
         # A needless cap just above a dull forecast would cost energy when the day turns bright.
         plant = self.plant
-        needless = np.where(plant.clips, plant.kva, np.maximum(plant.kw, self.top_kw))
+        needless = np.maximum(plant.kw, self.top_kw)
+        needless[plant.dispatched] = plant.kva[plant.dispatched]
         return plant.zeros, np.where(x_of_site > 0, (1 - x_of_site) * self._highest_kw, needless)
 
     def alpha(self, setpoints: Setpoints) -> Array:

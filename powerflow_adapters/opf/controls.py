@@ -1,13 +1,13 @@
 """Regulators and capacitors, whose positions are part of the answer.
 
 They have several resting states, so the rule matters: start from the file's positions, settle
-without curtailment, then optimise and settle in turn until nothing moves. If that ends unsafe, do
-the same from where they settle with every site off.
+without curtailment, then optimise and settle in turn until nothing moves. Full output can strand a
+tap, so if that passes positions with no safe set-points, do the same from zero output.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 from powerflow_adapters.backends.protocol import HasControls
 from powerflow_adapters.opf.answer import Answer, Route
@@ -29,8 +29,8 @@ COUNTERACTED = (
 )
 
 FROM_ZERO = (
-    "Regulators or capacitors that first see the uncurtailed output rest where no set-points are "
-    "safe. The result holds only if the set-points are in force before the output rises."
+    "Regulators or capacitors that first see the uncurtailed output rest elsewhere. The result "
+    "holds only if the set-points are in force before the output rises."
 )
 
 _ROUNDS = 12
@@ -38,6 +38,15 @@ _ROUNDS = 12
 _TURNS_WITH_CURVES = 10
 
 Positions = Mapping[str, float]
+
+
+class Rest(NamedTuple):
+    """An answer with its positions and cost, and whether all positions on the way had one."""
+
+    answer: Answer
+    positions: Positions
+    cost: float
+    untroubled: bool = True
 
 
 def settle_from(
@@ -54,60 +63,62 @@ def settle_from(
     return start, False
 
 
-def with_controls(
-    problem: StepProblem, positions: Positions, route: Route
-) -> tuple[Answer | None, Positions]:
-    """The answer and its positions, from those without curtailment. The controls stay there."""
-    answer, found = _in_turn(problem, positions, route)
-    if (answer is None or not answer.solved) and not problem.dark:
-        feeder, sites = problem.setup.feeder, problem.sites
-        low, _ = settle_from(problem, feeder.file_positions, sites.setpoints(sites.all_off))
-        if low != positions:
-            other, there = _in_turn(problem, low, route)
-            if other is not None and (other.solved or answer is None):
-                warnings = (FROM_ZERO,) if other.solved else ()
-                return replace(other, warnings=other.warnings + warnings), there
-        feeder.move_controls(found)
-    return answer, found
+def with_controls(problem: StepProblem, positions: Positions, route: Route) -> Rest | None:
+    """Start from the positions without curtailment. The controls stay at those of the result."""
+    rest, feeder = _in_turn(problem, positions, route), problem.setup.feeder
+    if problem.dark or (rest is not None and rest.untroubled):
+        return rest
+    low, _ = settle_from(
+        problem, feeder.file_positions, problem.sites.setpoints(problem.sites.all_off)
+    )
+    other = None if low == positions else _in_turn(problem, low, route)
+    if other is not None and (rest is None or _rank(other) < _rank(rest)):
+        warnings = other.answer.warnings + ((FROM_ZERO,) if other.answer.solved else ())
+        return other._replace(answer=replace(other.answer, warnings=warnings))
+    feeder.move_controls(positions if rest is None else rest.positions)
+    return rest
 
 
-def _in_turn(
-    problem: StepProblem, positions: Positions, route: Route
-) -> tuple[Answer | None, Positions]:
+def _rank(rest: Rest) -> tuple[bool, bool, float]:
+    solved = rest.answer.solved
+    return not solved, solved and HUNTING in rest.answer.warnings, rest.cost if solved else 0.0
+
+
+def _in_turn(problem: StepProblem, positions: Positions, route: Route) -> Rest | None:
     """Optimise and settle in turn; if that finds no safe rest, keep the cheapest safe pair."""
     feeder, warnings = problem.setup.feeder, [HUNTING]
     feeder.move_controls(positions)
-    tried: list[tuple[Answer, Positions, float]] = []
+    tried: list[Rest] = []
     answer = None
     for _ in range(_ROUNDS):
         if (answer := route.solve(answer)) is None:
             break
-        cost = cost_of(problem, answer.setpoints, answer.excess)
-        tried.append((answer, positions, cost))
+        tried.append(Rest(answer, positions, cost_of(problem, answer.setpoints, answer.excess)))
         moved, at_rest = settle_from(problem, positions, answer.setpoints)
         # Controls that come to rest out of limits are no better than controls that hunt.
-        if moved == positions and at_rest and answer.solved == any(one[0].solved for one in tried):
-            dearer = tried[0][0].solved and cost > 3 * tried[0][2] > 0
+        if moved == positions and at_rest and answer.solved == any(t.answer.solved for t in tried):
+            dearer = tried[0].answer.solved and tried[-1].cost > 3 * tried[0].cost > 0
             warnings = [COUNTERACTED] if dearer else []
             break
-        if any(moved == earlier for _, earlier, _ in tried):
+        if any(moved == one.positions for one in tried):
             break
         positions = moved
     if not tried:
-        return None, positions
+        return None
+    answer, positions, cost, _ = tried[-1]
     if HUNTING in warnings:
-        if safe := [one for one in tried if one[0].solved]:
-            answer, positions, _ = min(safe, key=lambda one: one[2])
+        if safe := [one for one in tried if one.answer.solved]:
+            answer, positions, cost, _ = min(safe, key=lambda one: one.cost)
             answer = replace(answer, status="user_limit")
         else:
-            answer, positions, _ = min(tried, key=lambda one: one[0].risk().value)
+            answer, positions, cost, _ = min(tried, key=lambda one: one.answer.risk().value)
         feeder.move_controls(positions)
-    assert answer is not None
-    if answer.solved and (answer.x.any() or positions != tried[0][1]):
+    if answer.solved and (answer.x.any() or positions != tried[0].positions):
         if _fails_afresh(problem, answer, positions, route):
             warnings.append(FRESH_START)
         feeder.move_controls(positions)
-    return replace(answer, warnings=(*answer.warnings, *warnings)), positions
+    answer = replace(answer, warnings=(*answer.warnings, *warnings))
+    return Rest(answer, positions, cost, all(one.answer.solved for one in tried))
 
 
 def _fails_afresh(problem: StepProblem, answer: Answer, positions: Positions, route: Route) -> bool:

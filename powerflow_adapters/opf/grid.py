@@ -25,12 +25,13 @@ class Linear(NamedTuple):
     per_kvar: Array
     per_load: Array
 
-    def at(self, power_kva: Complex, load: Array) -> Array:
+    def at(self, power_kva: Array | Complex, load: Array) -> Array:
         """The values in each draw, of shape (draws, entries)."""
         values = np.ascontiguousarray(power_kva.real) @ self.per_kw.T
-        if power_kva.imag.any():
+        if power_kva.dtype.kind == "c" and power_kva.imag.any():
             values += np.ascontiguousarray(power_kva.imag) @ self.per_kvar.T
-        values += load @ self.per_load.T + self.intercept
+        # A load that is the same in all draws is one row, repeated.
+        values += (load if load.strides[0] else load[:1]) @ self.per_load.T + self.intercept
         return values
 
     def entries(self, index: Indices | slice) -> "Linear":

@@ -75,7 +75,10 @@ class _OnTangent:
 
     def values(self, x: Array, errors: Array, rows: Indices) -> Array:
         offer, load, seen_pu = self._at_rest(x, errors)
-        return self._open.entries(rows).at(self._plant.output(offer, seen_pu), load)
+        as_offered = self._plant.plain and not offer.kvar.any()
+        power = offer.kw if as_offered else self._plant.output(offer, seen_pu)
+        linear = self._open if len(rows) == len(self._open.intercept) else self._open.entries(rows)
+        return linear.at(power, load)
 
     def slopes(self, x: Array, errors: Array, rows: Indices) -> Array:
         """The curves' answer is taken to be the same in all draws, which is enough to steer."""

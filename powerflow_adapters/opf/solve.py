@@ -51,9 +51,8 @@ class StepSolve:
         if method.method is None:
             answer, positions = self._judged(method)
         elif positions and self._settles:
-            answer, positions = with_controls(
-                problem, positions, self._route(method, safe_distance)
-            )
+            rest = with_controls(problem, positions, self._route(method, safe_distance))
+            answer, positions = (None, positions) if rest is None else rest[:2]
         else:
             answer = self._route(method, safe_distance).solve()
         if answer is None:

@@ -37,9 +37,8 @@ class Guide:
 
     def __init__(self, box: BlackBoxRows, rng: np.random.Generator, *, exact: bool) -> None:
         self.box, self.exact, self._rng = box, exact, rng
-        self._points = self._standard(_DRAWS)
-        self._required = NO_ROWS
-        self._latest: tuple[bytes, Array] = b"", np.zeros(0)
+        self._points, self._required = np.zeros(0), NO_ROWS
+        self._forget()
 
     def fit(self, x: Array, error: Array) -> bool:
         """Take a new surrogate. False if the function has no value there."""
@@ -48,6 +47,7 @@ class Guide:
         if (surrogate := box.surrogate(x, error)) is None:
             return False
         self._surrogate, self.anchor, self._residuals = surrogate, x, np.zeros(box.size)
+        self._forget()
         self._loading = np.asarray(surrogate.loading @ box.factor)
         self._std = np.sqrt(np.vecdot(self._loading, self._loading))
         self.units = self._std.copy()
@@ -58,22 +58,22 @@ class Guide:
             self.units = np.where(self.units > 0, self.units, 1e-3 * (np.nanmax(size) or 1.0))
         return True
 
-    def aim(self, x: Array, level: float) -> None:
-        """Choose the rows, and send the draws where they would fail without corners."""
+    def aim(self, x: Array, level: float) -> float:
+        """Choose the rows and shifts as if there were no corners; return the nearest's distance."""
         box, depth = self.box, max(quantile_of(level), 0.0)
         t = -self._all_rows(x, np.zeros((1, box.factor.shape[0])))[0]
+        nearest = float(t.min())
         # A row that a corner stops at its limit may be no riskier than those further away.
         t = np.where(t < depth, depth + np.tanh((t - depth) / 10) / 2, t)
         at = Margins(-t * self.units, self._loading, self.units, t)
         self.rows = essential_rows(at, depth, self._required, share=2e-3, most=40)
         t = t[self.rows]
-        self.draw(Shifts.towards(depth * self._normals(), ndtr(t.min() - t - depth)))
-        self.screen(x, level)
+        self.shifts = Shifts.towards(depth * self._normals(), ndtr(t.min() - t - depth))
+        return nearest
 
     def centre(self, x: Array, level: float) -> Array:
         """Send the draws where the rows really fail, and return the likeliest such error."""
-        values = self.fixed_values(x)
-        heights = np.array([quantile(column, self.weights, level) for column in values.T])
+        values, heights = self.fixed_values(x), self._own_heights(x, level)
         near = np.flatnonzero(heights >= min(heights.max(), 0.0) - 1.5)
         tails = values[:, near] >= np.minimum(heights[near], 0.0) - 1e-9
         points = [
@@ -117,8 +117,7 @@ class Guide:
         """Move the nearest rows by the surrogate's error where each of them fails."""
         if not self.exact:
             return
-        values = self.fixed_values(x)
-        heights = np.array([quantile(column, self.weights, level) for column in values.T])
+        values, heights = self.fixed_values(x), self._own_heights(x, level)
         near = np.argsort(-heights)[:16]
         draws = np.argsort(np.abs(values[:, near] - heights[near]), axis=0)[
             : max(32 // len(near), 2)
@@ -127,8 +126,9 @@ class Guide:
         rows = self.rows[near]
         truth = self.box.values(x, self.errors[needed])[place.reshape(draws.shape), rows]
         gaps = (truth - values[draws, near] * self.units[rows]).mean(axis=0)
-        self._residuals[rows] += np.nan_to_num(gaps, posinf=0.0, neginf=0.0)
-        self._latest = b"", np.zeros(0)
+        gaps = np.where(np.isfinite(gaps), gaps, 0.0)
+        self._residuals[rows] += gaps
+        values[:, near] += gaps / self.units[rows]
 
     def values(self, x: Array, errors: Array) -> Array:
         """The chosen rows in these draws. NaN becomes a failure."""
@@ -137,9 +137,16 @@ class Guide:
     def fixed_values(self, x: Array) -> Array:
         """Likewise in the fixed draws."""
         key = x.tobytes() + self.rows.tobytes()
-        if self._latest[0] != key:
-            self._latest = key, np.asfortranarray(self.values(x, self.errors))
-        return self._latest[1]
+        if self._key != key:
+            self._forget()
+            self._key, self._values = key, np.asfortranarray(self.values(x, self.errors))
+        return self._values
+
+    def ranks(self, x: Array) -> list[tuple[Indices, Array]]:
+        """`tails_of` each chosen row in the fixed draws."""
+        values = self.fixed_values(x)
+        self._ranks = self._ranks or [tails_of(column, self.weights) for column in values.T]
+        return self._ranks
 
     def slopes(self, x: Array, draws: Indices) -> Array:
         """Their derivatives in some of the fixed draws, of shape (draws, rows, columns)."""
@@ -154,7 +161,22 @@ class Guide:
     def heights(self, x: Array, level: float) -> Array:
         """Likewise for every row on its own; -inf for those that do not matter."""
         heights = np.full(self.box.size, -np.inf)
-        heights[self.rows] = [quantile(one, self.weights, level) for one in self.fixed_values(x).T]
+        heights[self.rows] = self._own_heights(x, level)
+        return heights
+
+    def _own_heights(self, x: Array, level: float) -> Array:
+        pairs = zip(self.fixed_values(x).T, self.ranks(x), strict=True)
+        return np.array([np.interp(level, tails, one[order]) for one, (order, tails) in pairs])
+
+    def _forget(self) -> None:
+        self._key = b""
+        self._ranks: list[tuple[Indices, Array]] = []
+
+    def free_heights(self, x: Array, level: float) -> Array:
+        """Roughly `heights` without any fixed draw: each row at its own design point."""
+        errors = max(quantile_of(level), 0.0) * self._normals() @ self.box.factor.T
+        heights = np.full(self.box.size, -np.inf)
+        heights[self.rows] = np.diagonal(self.values(x, errors))
         return heights
 
     def _all_rows(self, x: Array, errors: Array) -> Array:
@@ -179,9 +201,11 @@ class Guide:
     def draw(self, shifts: Shifts) -> None:
         """Send the fixed draws there."""
         self.shifts = shifts
+        if not len(self._points):
+            self._points = self._standard(_DRAWS)
         self._z, ratios = shifts.applied(self._points.copy(), 0.5)
         self.errors, self.weights = self._z @ self.box.factor.T, ratios / len(ratios)
-        self._latest = b"", np.zeros(0)
+        self._forget()
 
 
 def tails_of(values: Array, weights: Array) -> tuple[Indices, Array]:

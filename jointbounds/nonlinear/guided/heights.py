@@ -12,7 +12,7 @@ import numpy as np
 
 from jointbounds.conic.cone import Array, Cone, Indices
 from jointbounds.conic.program import ConeProgram, Point
-from jointbounds.nonlinear.guided.guide import Guide, tails_of
+from jointbounds.nonlinear.guided.guide import Guide, quantile, tails_of
 from jointbounds.rows.model import quantile_of
 
 # A row's spread is measured out to levels this many times higher and lower.
@@ -47,7 +47,7 @@ class Heights:
         self._guide, self.x, self._level, self._scale = guide, x, level, scale
         self._hazard = max(quantile_of(level), 0.0) + 0.35
         values, self._rows = guide.fixed_values(x), guide.rows
-        self._ranks = [tails_of(column, guide.weights) for column in values.T]
+        self._ranks = guide.ranks(x)
         levels = np.array([min(level * _SPAN, (1 + level) / 2), level, level / _SPAN])
         own = np.array(
             [np.interp(levels, t, v[o]) for v, (o, t) in zip(values.T, self._ranks, strict=True)]
@@ -65,13 +65,16 @@ class Heights:
     def limits_at(self, x: Array) -> Array:
         """The true limits at another decision, in this model's units."""
         guide = self._guide
-        values = guide.fixed_values(x)[:, np.searchsorted(guide.rows, self._rows)] / self._spreads
-        columns, levels = [*values.T], [*self._levels]
+        places, ranks = np.searchsorted(guide.rows, self._rows), guide.ranks(x)
+        values = guide.fixed_values(x)[:, places] / self._spreads
+        own = [
+            np.interp(level, ranks[place][1], column[ranks[place][0]])
+            for level, place, column in zip(self._levels, places, values.T, strict=True)
+        ]
+        joint = -1.0
         if not self.flat.all():
-            columns, levels = [*columns, values[:, ~self.flat].max(axis=1)], [*levels, self._level]
-        ranks = (tails_of(column, guide.weights) for column in columns)
-        found = [np.interp(p, t, v[o]) for p, v, (o, t) in zip(levels, columns, ranks, strict=True)]
-        return np.append(found, [-1.0] * int(self.flat.all())) + np.append(self._cushions, 0)
+            joint = quantile(values[:, ~self.flat].max(axis=1), guide.weights, self._level)
+        return np.append(own + self._cushions, joint)
 
     def step(self, program: ConeProgram, room: float = 0.0) -> Move:
         """The cheapest decision in this model, with `room` deviations more for rows not flat."""

@@ -18,7 +18,7 @@ ASSUMPTION = (
 )
 
 _Z = float(ndtri(0.995))
-_FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 2048, 1 << 19, 40_000_000
+_FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 1024, 1 << 19, 40_000_000
 # The interval reaches this share of the risk to either side.
 _WIDTH = 0.033
 _PROBES, _CAUTION = 16, 3.0
@@ -31,6 +31,8 @@ class Judge:
 
     def __init__(self, guide: Guide, x: Array, rng: np.random.Generator, eps: float) -> None:
         self._guide, self._rng, self._eps = guide, rng, eps
+        # With no decision to choose, the risk itself is the answer.
+        self._width = _WIDTH if len(guide.box.columns) else _WIDTH / 2
         self._errors, self._ratios = np.zeros((0, guide.box.factor.shape[0])), np.zeros(0)
         self._first, self._values = x, np.zeros((0, len(guide.rows)))
         self._most = max(min(_MOST_DRAWS, _MOST_NUMBERS // self._errors.shape[1]), _FIRST_DRAWS)
@@ -107,11 +109,11 @@ class Judge:
     def _wanted(self, risk: Estimate) -> int:
         """The draws for a narrow interval, or for one that plainly lies within eps."""
         count, eps = len(self._ratios), self._eps
-        if risk.high <= eps / 20 or (risk.high <= 0.8 * eps and count >= 4 * _FIRST_DRAWS):
+        if risk.high <= eps / 20 or (risk.high <= 0.8 * eps and count >= 8 * _FIRST_DRAWS):
             return count
         if not risk.value:
             return min(int(count * np.clip(2 * risk.high / eps, 1, 16)), self._most)
-        needed = count * ((risk.high - risk.value) / (_WIDTH * risk.value)) ** 2
+        needed = count * ((risk.high - risk.value) / (self._width * risk.value)) ** 2
         if risk.value < 0.7 * eps:
             needed = min(needed, 4 * count)
         return (

@@ -24,7 +24,9 @@ _SAFE, _BOLDER = 0.85, 1.3
 _TARGET, _CLOSE_ENOUGH = 0.992, 0.97
 # Plain draws measure a risk above this better than shifted ones.
 _COMMON = 0.3
-_ROUNDS, _STEPS, _LOOKS, _BISECTIONS, _BACKTRACKS = 6, 30, 3, 9, 5
+# Rows this many deviations beyond eps need no steering.
+_FAR = 1.5
+_ROUNDS, _STEPS, _LOOKS, _BISECTIONS, _BACKTRACKS = 6, 30, 3, 7, 5
 # The surrogate is fitted again after a move of this share of a variable's size.
 _STALE = 0.04
 # In deviations: the gain that ends the steps, and by how much their model may then be off.
@@ -60,7 +62,12 @@ class _Search:
         starts = [x] if box.refuge is None else [x, (x + box.refuge) / 2, box.refuge]
         if not any(guide.fit(start, self._error) for start in starts):
             return None
-        guide.aim(x, self._level)
+        if guide.aim(x, self._level) > quantile_of(self._eps) + _FAR and cheapest is not None:
+            risks = Judge(guide, x, self._rng, self._eps).risks(x)
+            if risks[0].high <= self._eps / 20:
+                return self._trial(x, *risks, guide.free_heights(x, self._eps))
+        guide.draw(guide.shifts)
+        guide.screen(x, self._level)
         height = guide.height(x, self._eps)
         if not len(box.columns) or (cheapest is not None and height < 0.3):
             if height > -1.5:
@@ -72,8 +79,8 @@ class _Search:
             if trial.solved or not len(box.columns):
                 return trial
         x, best = self._start(x), None
-        for _ in range(_ROUNDS):
-            x, model, move = self._descend(x)
+        for round_ in range(_ROUNDS):
+            x, model, move = self._descend(x, refit=round_ > 0)
             trial, spent = self._judged(x, model, move)
             if trial.solved and spent and move is not None:
                 return trial
@@ -102,16 +109,19 @@ class _Search:
         """Fit at the last likeliest error, or nearer the mean if the function gives NaN there."""
         guide = self._guide
         any(guide.fit(x, share * self._error) for share in (1.0, 0.5, 0.0))
-        guide.aim(x, self._level)
-        self._error = guide.centre(x, self._level)
         guide.screen(x, self._level)
+        self._error = guide.centre(x, self._level)
         guide.correct(x, self._level)
 
-    def _descend(self, x: Array) -> tuple[Array, Heights, Move | None]:
+    def _descend(self, x: Array, *, refit: bool) -> tuple[Array, Heights, Move | None]:
         """The decision at rest, with its last model and step; no step if it did not converge."""
         guide, program, columns = self._guide, self._program, self._box.columns
+        guide.aim(x, self._level)
+        guide.draw(guide.shifts)
+        guide.screen(x, self._level)
         self._error = guide.centre(x, self._level)
-        self._refit(x)
+        if refit:
+            self._refit(x)
         for count in range(_STEPS):
             model = Heights(guide, x, self._level, self._sizes)
             move = model.step(program)
@@ -134,7 +144,8 @@ class _Search:
                     break
                 ahead = (x + ahead) / 2
             x, rows = ahead, len(guide.rows)
-            if np.abs((x - guide.anchor) / self._sizes)[columns].max() > _STALE:
+            drift = np.abs((x - guide.anchor) / self._sizes)[columns].max()
+            if drift > _STALE or not (count or refit):
                 self._refit(x)
                 continue
             guide.screen(x, self._level)
@@ -184,9 +195,11 @@ class _Search:
         rise = self._guide.height(bold, self._level) - self._guide.height(safe, self._level)
         return rise < 2e-3 or self._cost(safe) - self._cost(bold) <= _WORTHLESS * move.prices.sum()
 
-    def _trial(self, x: Array, risk: Estimate, own: Estimate) -> Trial:
+    def _trial(
+        self, x: Array, risk: Estimate, own: Estimate, heights: Array | None = None
+    ) -> Trial:
         guide, safe = self._guide, risk.high <= self._eps
-        heights = guide.heights(x, self._eps)
+        heights = guide.heights(x, self._eps) if heights is None else heights
         details = {
             "surrogate_risk": own,
             "heights": heights * guide.units,
