@@ -1,6 +1,7 @@
 """The IEEE 37-node test feeder, reduced to its positive sequence as in the paper."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from powerflow_adapters.backends.balanced import (
     power_meters,
 )
 from powerflow_adapters.backends.protocol import Layout
+from powerflow_adapters.backends.snapshot import Snapshot
 from powerflow_adapters.feeders import IEEE37
 
 SOURCE_PU = 1.03
@@ -21,7 +23,42 @@ BASE_KVA = 1000.0
 FEET_PER_MILE = 5280
 
 
-def ieee37() -> NumpyBackend:
+class Ieee37Backend(NumpyBackend):
+    """The feeder, which can write a step as a MATPOWER case."""
+
+    export_suffix = ".m"
+
+    def __init__(
+        self, network: Network, layout: Layout, lines: Branches, base_kv: list[float]
+    ) -> None:
+        count = len(layout.branches)
+        ratings = branch_ratings(layout.branches, [np.nan] * count, [False] * count)
+        meters = power_meters(lines, BASE_KVA)
+        super().__init__(network, layout, name="ieee37", meters=meters, ratings=ratings)
+        self._lines, self._base_kv = lines, base_kv
+
+    def export(self, snapshot: Snapshot, path: Path) -> bytes:
+        """A MATPOWER case, with the sites as its last generators."""
+        from powerflow_adapters.backends.matpower.export import Tables, case_file
+
+        lines, load_kva = self._lines, self.layout().load_kva
+        numbers = np.array(self.nodes, dtype=float)
+        bus = []
+        for node, kv in zip(self.nodes, self._base_kv, strict=True):
+            mva, kind = load_kva.get(node, 0j) / 1000, 3 if node == self.nodes[0] else 1
+            bus.append([int(node), kind, mva.real, mva.imag, 0, 0, 1, 1, 0, kv, 1, 1.05, 0.95])
+        each = zip(numbers[lines.ends], lines.impedance, lines.charging, strict=True)
+        tables = Tables(
+            base_mva=BASE_KVA / 1000,
+            bus=np.array(bus),
+            gen=np.array([[numbers[0], 0, 0, 100, -100, SOURCE_PU, 1, 1, 100, -100]]),
+            branch=np.array([[*ends, z.real, z.imag, b, 0, 0, 0, 0, 0, 1] for ends, z, b in each]),
+            elements=[rating.element for rating in self.ratings()[::2]],
+        )
+        return case_file(self, tables, snapshot, path)
+
+
+def ieee37() -> Ieee37Backend:
     """π lines with their charging, constant-power loads, no regulator, the source at 1.03 pu."""
     data = json.loads(IEEE37.read_text(encoding="utf-8"))
     buses = data["bus_of_node_1_to_37"]
@@ -65,9 +102,9 @@ def ieee37() -> NumpyBackend:
         engine=f"numpy {np.__version__}",
         notes=("Positive sequence, with constant-power loads and without the regulator.",),
     )
-    ratings = branch_ratings(branches, [np.nan] * len(branches), [False] * len(branches))
-    meters = power_meters(lines, BASE_KVA)
-    return NumpyBackend(network, layout, name="ieee37", meters=meters, ratings=ratings)
+    kv = {data["xfm_1"]["lv"]: data["xfm_1"]["kv"][1]}
+    base_kv = [kv.get(bus, data["nominal_kv_ll"]) for bus in buses]
+    return Ieee37Backend(network, layout, lines, base_kv)
 
 
 def _positive(phase_matrix: ArrayLike) -> float:

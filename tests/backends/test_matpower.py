@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from powerflow_adapters.backends import FeederError, Generator, Injections, load_feeder
+from powerflow_adapters.backends import FeederError, Generator, Injections, Inverter, load_feeder
 from powerflow_adapters.backends.matpower.script import evaluate_case
 from powerflow_adapters.backends.names import find_bus
 from tests.backends import street
@@ -203,12 +203,36 @@ def test_buses_go_by_number_or_name_and_isolated_ones_say_so(load):
 
 
 def test_solar_generators_inject_until_they_become_sites(load):
-    text = changed("100 1 10 0]", "100 1 10 0; 5 0.4 0.1 0 0 1 1 1 0.6 0; 3 9 0 0 0 1 1 0 9 0]")
+    text = changed("100 1 10 0]", "100 1 10 0; 5 0.4 0.3 0 0 1 1 1 0.6 0; 3 9 0 0 0 1 1 0 9 0]")
     feeder = load(text + "mpc.genfuel = {'unknown'; 'solar'; 'solar'};")
-    assert feeder.generators() == [Generator("gen 2", "5", 600)]
-    with_pv = street.Smallest().voltages(Injections(("5",), [[400 + 100j]], 1.0))
+    assert feeder.generators() == [Generator("gen 2", "5", 600, None, Inverter(pf=0.8))]
+    with_pv = street.Smallest().voltages(Injections(("5",), [[400 + 300j]], 1.0))
     assert_allclose(feeder.voltages(NOMINAL), with_pv)
     assert_allclose(
         feeder.without_generators().voltages(NOMINAL), street.Smallest().voltages(NOMINAL)
     )
     assert not feeder.without_generators().generators()
+
+
+def test_power_that_follows_no_sun_is_pointed_out(load):
+    gens = "100 1 10 0; 4 0.2 9 0 0 1.01 0.25 1 0.2 0; 2 0.1 0 0 0 1 1 1 9 0]"
+    text = changed("100 1 10 0]", gens).replace("  4 1 0", "  4 2 0").replace(" 250 60", " -25 6")
+    feeder = load(text + "mpc.gentype = {'UN'; 'PV'; 'BA'};")
+    assert feeder.generators() == [Generator("gen 2", "4", 200, 250)]
+    notes = " ".join(feeder.layout().notes)
+    for words in ('negative load of bus "5"', 'power of "gen 3" stays', 'control by "gen 2" ends'):
+        assert words in notes
+
+
+def test_ratings_are_rate_a_and_flows_the_power_at_both_ends(load):
+    more = "  2 1 1.2 0.9 0 1 0 0 0 0 0;\n  1 2 1.2 0.9 0.02 2.5 0 0 0.98 3 1;\n  2 3 2 1 0 9900 "
+    feeder = load(changed("  2 3 2 1 0 0 ", more))
+    assert [(r.element, str(r.value), r.stated) for r in feeder.ratings()[:6:2]] == [
+        ("branch 1-2", "nan", False),
+        ("branch 1-2 #3", "2500.0", True),
+        ("branch 2-3", "9900000.0", False),
+    ]
+    assert 'RATE_A of "branch 1-2", "branch 2-3"' in feeder.layout().notes[0]
+    # PF, QF, PT and QT of that branch in runpf of MATPOWER 8.1, in MW and Mvar.
+    expected = 1000 * np.hypot([-0.006053936, 0.052103037], [1.930552359, -2.109106142])
+    assert_allclose(feeder.flows(NOMINAL, [2, 3]).through[0], expected, rtol=1e-7)

@@ -14,8 +14,8 @@ from powerflow_adapters.backends.balanced import Network
 from powerflow_adapters.backends.differences import sensitivities_of
 from powerflow_adapters.backends.names import find_bus
 from tests.backends import street
+from tests.backends.nets import loadings, pp, reported
 
-pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 
@@ -41,25 +41,6 @@ def runpp(net, injections, draw=0, **options):
         net[table].scaling *= injections.load_scale[draw]
     pp.runpp(net, numba=False, **options)
     return net
-
-
-def loadings(feeder, through):
-    """Each element's loading in percent, from the flows at all places."""
-    found = {}
-    for rating, flow in zip(feeder.ratings(), through, strict=True):
-        found[rating.element] = max(found.get(rating.element, 0), 100 * flow / rating.value)
-    return found
-
-
-def reported(net, suffix=""):
-    """The loadings that pandapower reports."""
-    return {
-        f"{table} {index}": percent
-        for table in ("line", "trafo", "trafo3w")
-        if len(net[table])
-        for index, percent in net[f"res_{table}{suffix}"].loading_percent.dropna().items()
-        if net[table].in_service[index]
-    }
 
 
 def assert_agrees(feeder, net, sites, kw, draws=400):
@@ -289,10 +270,6 @@ def test_taps_settle_as_in_pandapower_and_are_held_otherwise(net):
         feeder.set_positions({"trafo0": 1})
 
 
-def test_summing_uneven_phases_is_pointed_out():
-    net = networks.simple_four_bus_system()
+def test_even_phases_need_no_zero_sequence_data(net):
     pp.create_asymmetric_load(net, 2, p_a_mw=0.002, p_b_mw=0.002, p_c_mw=0.002)
     assert not load_feeder(net).layout().notes
-    pp.create_asymmetric_sgen(net, 3, p_a_mw=0.005)
-    [note] = load_feeder(net).layout().notes
-    assert note.startswith("1 loads or generators differ between phases")

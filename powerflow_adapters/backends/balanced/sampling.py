@@ -35,7 +35,9 @@ MOST_ROUNDS = 16
 # The work arrays for this many pairs of a draw and a row stay in a core's second-level cache.
 BLOCK_ENTRIES = 16_000
 # The largest dense response, in pairs of a row with power and any row.
-MOST_RESPONSE_ENTRIES = 400_000
+MOST_RESPONSE_ENTRIES = 2_000_000
+# With more rows with power, a dense round costs more than a sparse one.
+MOST_ACTIVE = 630
 # Only this range of N(Δs) is tried. Beyond it the rounds are many, and rounding begins to count.
 _REACHES = np.geomspace(1e-5, 0.16, 160)
 
@@ -54,7 +56,10 @@ def suits(equations: Equations, batch: Batch) -> bool:
     if len(batch) < FEWEST_DRAWS or not equations.constant_power or equations.held.size:
         return False
     active = _active(equations, batch).size
-    return 0 < active <= len(batch) and active * equations.rows <= MOST_RESPONSE_ENTRIES
+    return (
+        0 < active <= min(len(batch), MOST_ACTIVE)
+        and active * equations.rows <= MOST_RESPONSE_ENTRIES
+    )
 
 
 class BalancedSampler:

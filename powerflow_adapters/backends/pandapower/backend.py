@@ -13,10 +13,12 @@ from powerflow_adapters.backends.balanced import NumpyBackend
 from powerflow_adapters.backends.differences import require_one_draw, sensitivities_of
 from powerflow_adapters.backends.loads import Load
 from powerflow_adapters.backends.names import did_you_mean
-from powerflow_adapters.backends.pandapower import tables
+from powerflow_adapters.backends.pandapower import notes, phases, tables
 from powerflow_adapters.backends.pandapower.conversion import NotConvertibleError, to_numpy
 from powerflow_adapters.backends.pandapower.engine import Net, private_net, run
-from powerflow_adapters.backends.pandapower.slow import Engine
+from powerflow_adapters.backends.pandapower.export import exported
+from powerflow_adapters.backends.pandapower.generators import plants, switch_off
+from powerflow_adapters.backends.pandapower.slow import NOMINAL, Engine, ThreePhaseEngine
 from powerflow_adapters.backends.protocol import (
     FeederError,
     Generator,
@@ -25,6 +27,7 @@ from powerflow_adapters.backends.protocol import (
     Sensitivities,
 )
 from powerflow_adapters.backends.ratings import Flows, Rating
+from powerflow_adapters.backends.snapshot import Snapshot
 
 _KEPT_SOLVERS = 32
 
@@ -43,28 +46,45 @@ def load_pandapower(source: Path | Net, *, numpy_only: bool = False) -> "Pandapo
 class PandapowerBackend:
     """A pandapower net, which this object owns. Buses go by their index, or by their name."""
 
-    def __init__(self, net: Net, *, name: str, files: Sequence[str], numpy_only: bool) -> None:
-        self.name, self._net, self._numpy_only = name, net, numpy_only
+    export_suffix = ".json"
+
+    def __init__(
+        self,
+        net: Net,
+        *,
+        name: str,
+        files: Sequence[str],
+        numpy_only: bool,
+        three_phase: bool | None = None,
+    ) -> None:
+        """By default a net with asymmetric elements is solved in three phases, if it can be."""
+        self.name, self._numpy_only = name, numpy_only
         if not len(net.bus):
             raise FeederError(f"{name} has no buses.")
-        notes = _stop_other_controllers(net)
-        self._solve_base_case()
-        self._layout = tables.describe(net, name, files)
-        if net._options["voltage_depend_loads"]:
-            notes.append(
-                "As in pandapower, the voltage dependence of a bus's loads applies to all power "
-                "at that bus, PV included."
-            )
-        self._solver, fallback = self._choose_solver()
-        self._layout = replace(self._layout, notes=[*self._layout.notes, *notes, *fallback])
+        self._solve_base_case(net)
+        self._by_bus, obstacle = tables.describe(net, name, files), ""
+        if three_phase is None and phases.has_asymmetric_elements(net):
+            obstacle = phases.obstacle(net) or self._failure_in_three_phases(net)
+            three_phase = not obstacle
+        self._three_phase = bool(three_phase)
+        self._engine, self._solver, fallback = self._solvers_for(net)
+        self._plants = plants(net, by_phase=self._three_phase)
+        self._notes = [
+            *self._by_bus.notes,
+            *notes.notes_on_phases(net, three_phase=self._three_phase, obstacle=obstacle),
+            *notes.notes_on(net, self._plants, self._engine.ratings()),
+            *fallback,
+        ]
+        all_notes = [*self._notes, *notes.notes_on_idle_pv(self._plants)]
+        self._layout = replace(self._engine.layout(), notes=all_notes)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}: {len(self.nodes)} nodes>"
 
     @property
     def nodes(self) -> Sequence[str]:
-        """The indices of the supplied buses."""
-        return self._layout.bus_of_node
+        """The indices of the supplied buses, with ".1", ".2" and ".3" in three phases."""
+        return self._engine.nodes
 
     def layout(self) -> Layout:
         """Describe the feeder."""
@@ -103,50 +123,76 @@ class PandapowerBackend:
 
     def generators(self) -> Sequence[Generator]:
         """The static generators in service whose type, or else name, says PV."""
-        return list(tables.pv_generators(self._net).values())
+        return [plant.generator for plant in self._plants]
 
     def without_generators(self) -> "PandapowerBackend":
         """The same net with those generators out of service."""
-        net = deepcopy(self._net)
-        net.sgen.loc[list(tables.pv_generators(net)), "in_service"] = False
-        files = self._layout.files
-        return type(self)(net, name=self.name, files=files, numpy_only=self._numpy_only)
+        net = deepcopy(self._engine.net)
+        for plant in self._plants:
+            switch_off(net, plant)
+        feeder = type(self)(
+            net,
+            name=self.name,
+            files=self._layout.files,
+            numpy_only=self._numpy_only,
+            three_phase=self._three_phase,
+        )
+        # The PV lives on as sites, so what there was to say of it still holds.
+        feeder._layout = replace(feeder._layout, notes=self._notes)
+        return feeder
 
-    def _solve_base_case(self) -> None:
-        if not run(self._net, self.name):
-            raise FeederError(
-                f"The base case of {self.name} diverges in pandapower. Check the units of its "
-                "loads and impedances; pandapower.diagnostic(net) lists a net's faults."
-            )
+    def export(self, snapshot: Snapshot, path: Path) -> bytes:
+        """A net in pandapower's JSON, with the sites as static generators."""
+        return exported(self._engine, self._plants, snapshot)
 
-    def _choose_solver(self) -> tuple[NumpyBackend | Engine, list[str]]:
-        """A solver for the solved net, with a note if it is the slow one."""
-        engine = Engine(self._net, self._layout, self.name)
+    def _solve_base_case(self, net: Net) -> None:
         try:
-            return to_numpy(self._net, engine), []
+            if not run(net, self.name):
+                raise FeederError(
+                    f"The base case of {self.name} diverges in pandapower. Check the units of its "
+                    "loads and impedances; pandapower.diagnostic(net) lists a net's faults."
+                )
+        except FeederError as error:
+            if cause := tables.missing_number(net):
+                raise FeederError(f"pandapower cannot solve {self.name}. {cause}") from error
+            raise
+
+    def _failure_in_three_phases(self, net: Net) -> str:
+        try:
+            solved = list(ThreePhaseEngine(net, self._by_bus, self.name).solved(NOMINAL))
+        except FeederError as error:
+            return f"runpp_3ph fails on it ({error.__cause__})"
+        return "" if solved else "runpp_3ph diverges on it"
+
+    def _solvers_for(self, net: Net) -> tuple[Engine, NumpyBackend | Engine, list[str]]:
+        """The engine for a solved net, the solver to use, and a note if that is the slow one."""
+        engine = (ThreePhaseEngine if self._three_phase else Engine)(net, self._by_bus, self.name)
+        try:
+            return engine, to_numpy(engine), []
         except NotConvertibleError as reason:
             if self._numpy_only:
                 raise FeederError(
                     f'backend "numpy" cannot stand in for pandapower on {self.name}: {reason}. '
                     'Use backend "pandapower".'
                 ) from reason
-            return engine, [
+            note = (
                 f"Every power flow runs in pandapower itself, which is slow, because {reason}. "
                 "Ask for few samples."
-            ]
+            )
+            return engine, engine, [note]
 
 
 class TapChangingBackend(PandapowerBackend):
     """A net with tap controllers. Each tap is named by its table and index: "trafo 0"."""
 
-    def __init__(self, net: Net, *, name: str, files: Sequence[str], numpy_only: bool) -> None:
-        super().__init__(net, name=name, files=files, numpy_only=numpy_only)
+    def __init__(self, net: Net, **options: Any) -> None:
+        super().__init__(net, **options)
         self._taps = _tap_changers(net)
-        self._solvers = {tuple(self.positions().values()): (net, self._solver)}
+        self._solvers = {tuple(self.positions().values()): (self._engine, self._solver)}
 
     def positions(self) -> dict[str, float]:
         """Each controlled transformer's `tap_pos`."""
-        return self._positions_in(self._net)
+        return self._positions_in(self._engine.net)
 
     def set_positions(self, positions: Mapping[str, float]) -> None:
         """Move the taps to these positions."""
@@ -156,37 +202,39 @@ class TapChangingBackend(PandapowerBackend):
         wanted = self.positions() | {name: float(value) for name, value in positions.items()}
         key = tuple(wanted.values())
         if key not in self._solvers:
-            before, self._net = self._net, deepcopy(self._net)
-            try:
-                for name, (table, index) in self._taps.items():
-                    self._net[table].loc[index, "tap_pos"] = wanted[name]
-                self._solve_base_case()
-                solver = self._choose_solver()[0]
-            except FeederError:
-                self._net = before
-                raise
+            net = deepcopy(self._engine.net)
+            for name, (table, index) in self._taps.items():
+                net[table].loc[index, "tap_pos"] = wanted[name]
+            self._solve_base_case(net)
+            engine, solver, _ = self._solvers_for(net)
             if len(self._solvers) >= _KEPT_SOLVERS:
                 del self._solvers[next(iter(self._solvers))]
-            self._solvers[key] = self._net, solver
-        self._net, self._solver = self._solvers[key]
+            self._solvers[key] = engine, solver
+        self._engine, self._solver = self._solvers[key]
 
     def settle(self, point: Injections) -> bool:
         """Let pandapower's controllers act from where the taps stand; False if they never rest."""
         require_one_draw(point)
-        for _, net in Engine(self._net, self._layout, self.name).prepared(point):
-            rested = run(net, self.name, controlled=True)
-            self.set_positions(self._positions_in(net))
-            return rested
-        return False
+        if not self._engine.is_finite(point).all():
+            return False
+        net, _ = self._engine.prepared(point, 0)
+        # Other controllers would overwrite the study's loads and set-points.
+        net.controller["in_service"] &= net.controller.object.map(tables.is_tap_controller)
+        rested = run(net, self.name, controlled=True)
+        self.set_positions(self._positions_in(net))
+        return rested
+
+    def export(self, snapshot: Snapshot, path: Path) -> bytes:
+        """A net in pandapower's JSON, with the taps at the step's positions."""
+        before = self.positions()
+        self.set_positions(snapshot.positions)
+        try:
+            return super().export(snapshot, path)
+        finally:
+            self.set_positions(before)
 
     def _positions_in(self, net: Net) -> dict[str, float]:
         return {name: float(net[table].tap_pos[i]) for name, (table, i) in self._taps.items()}
-
-
-def _is_tap_controller(controller: Any) -> bool:
-    from pandapower.control import TrafoController
-
-    return isinstance(controller, TrafoController)
 
 
 def _tap_changers(net: Net) -> dict[str, tuple[str, int]]:
@@ -194,14 +242,6 @@ def _tap_changers(net: Net) -> dict[str, tuple[str, int]]:
     return {
         f"{controller.element} {index}": (controller.element, int(index))
         for controller in tables.in_service(net, "controller").object
-        if _is_tap_controller(controller)
+        if tables.is_tap_controller(controller)
         for index in np.atleast_1d(controller.element_index)
     }
-
-
-def _stop_other_controllers(net: Net) -> list[str]:
-    """They would overwrite the study's loads and set-points. Returns a note that names them."""
-    others = net.controller.index[[not _is_tap_controller(c) for c in net.controller.object]]
-    kinds = sorted({type(net.controller.object[index]).__name__ for index in others})
-    net.controller.loc[others, "in_service"] = False
-    return [f"Only tap controllers act. These do not: {', '.join(kinds)}."] if kinds else []

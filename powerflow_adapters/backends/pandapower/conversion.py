@@ -5,17 +5,16 @@ here is trusted until both solvers have given the same voltages at a point that 
 read it.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
-from powerflow_adapters.backends.balanced import CURRENT, Meters, Network, NumpyBackend
+from powerflow_adapters.backends.balanced import Meters, Network, NumpyBackend
 from powerflow_adapters.backends.pandapower.engine import Net
-from powerflow_adapters.backends.pandapower.places import Place
-from powerflow_adapters.backends.pandapower.slow import Engine
+from powerflow_adapters.backends.pandapower.places import branch_meters
+from powerflow_adapters.backends.pandapower.sequences import Sequences
+from powerflow_adapters.backends.pandapower.slow import NOMINAL, Engine
 from powerflow_adapters.backends.pandapower.tables import in_service
-from powerflow_adapters.backends.protocol import FeederError, Injections
+from powerflow_adapters.backends.protocol import Injections
 
 AGREEMENT_PU = 1e-6
 # A share of each flow, or of a hundredth of the largest.
@@ -31,30 +30,22 @@ class NotConvertibleError(Exception):
     """The numpy backend cannot stand in for pandapower on this net; the message says why."""
 
 
-def to_numpy(net: Net, engine: Engine) -> NumpyBackend:
-    """The numpy backend for a solved net."""
-    _refuse_by_name(net)
+def to_numpy(engine: Engine) -> NumpyBackend:
+    """The numpy backend for the engine's net."""
+    _refuse_by_name(engine.net)
     try:
-        network = _network(net, engine)
-        rows = net._pd2ppc_lookups["bus"][[int(node) for node in engine.nodes]].astype(np.intp)
-        backend = NumpyBackend(
-            network,
-            engine.layout(),
-            name=engine.name,
-            meters=_meters(net, engine.places),
-            ratings=engine.ratings(),
-            loads=engine.loads(),
-            rows=rows,
-        )
-    except (AttributeError, FeederError, ImportError, IndexError, KeyError) as error:
+        backend = _three_phase(engine) if engine.three_phase else _balanced(engine)
+    except (AttributeError, ImportError, LookupError, TypeError, ValueError) as error:
         raise NotConvertibleError(f"its network could not be taken over ({error!r})") from error
 
     probe, places = _probe(backend), np.arange(len(engine.places))
     ours, theirs = backend.flows(probe, places), engine.flows(probe, places)
-    if not (gap := np.abs(ours.v_pu - theirs.v_pu).max()) <= AGREEMENT_PU:
+    # runpp_3ph stops at a fixed share of the base power, which no option can make smaller.
+    slack = np.clip(10 * engine.net.sn_mva, 10, 100) if engine.three_phase else 1
+    if not (gap := np.abs(ours.v_pu - theirs.v_pu).max()) <= slack * AGREEMENT_PU:
         raise NotConvertibleError(f"the two differ by {gap:.1g} pu on a test flow")
     scale = theirs.through + 1e-2 * theirs.through.max(initial=0) + 1e-3
-    if not (np.abs(ours.through - theirs.through) <= AGREEMENT_OF_FLOWS * scale).all():
+    if not (np.abs(ours.through - theirs.through) <= slack * AGREEMENT_OF_FLOWS * scale).all():
         raise NotConvertibleError("the two differ in the loadings of a test flow")
     return backend
 
@@ -69,6 +60,35 @@ def _refuse_by_name(net: Net) -> None:
     # A limit that the test flow does not reach could still bind in a study.
     if net.user_pf_options.get("enforce_q_lims") and len(net._ppc["internal"]["gen"]) > 1:
         raise NotConvertibleError("the net sets enforce_q_lims")
+
+
+def _balanced(engine: Engine) -> NumpyBackend:
+    net, internal = engine.net, engine.net._ppc["internal"]
+    meters = branch_meters(net, net._ppc, internal["Yf"], internal["Yt"], engine.places)
+    rows = net._pd2ppc_lookups["bus"][[int(node) for node in engine.nodes]]
+    return _backend(engine, _network(net, engine), meters, rows)
+
+
+def _three_phase(engine: Engine) -> NumpyBackend:
+    [(_, solved)] = engine.solved(NOMINAL)
+    sequences = Sequences(engine.net, solved)
+    network = sequences.network()
+    buses = sequences.row_of_bus[[int(bus) for bus in engine.layout().bus_of_node]]
+    meters = sequences.meters(engine.places, network.admittance.shape[0])
+    return _backend(engine, network, meters, 3 * buses + np.arange(buses.size) % 3)
+
+
+def _backend(engine: Engine, network: Network, meters: Meters, rows: np.ndarray) -> NumpyBackend:
+    return NumpyBackend(
+        network,
+        engine.layout(),
+        name=engine.name,
+        meters=meters,
+        ratings=engine.ratings(),
+        loads=engine.loads(),
+        nodes=engine.nodes,
+        rows=rows.astype(np.intp),
+    )
 
 
 def _network(net: Net, engine: Engine) -> Network:
@@ -109,36 +129,16 @@ def _network(net: Net, engine: Engine) -> Network:
     )
 
 
-def _meters(net: Net, places: Sequence[Place]) -> Meters:
-    from pandapower.pypower import idx_brch, idx_bus
-
-    internal, first = net._ppc["internal"], net._pd2ppc_lookups["branch"]
-    branch = np.array([first[place.table][0] + place.branch for place in places], dtype=np.intp)
-    end = np.array([place.end for place in places], dtype=np.intp)
-    # The solver's own tables hold only the branches in service.
-    kept = internal["branch_is"][branch]
-    branch = np.cumsum(internal["branch_is"])[branch] - 1
-    rows = internal["branch"][branch, idx_brch.F_BUS + end].real.astype(np.intp)
-    currents = sparse.vstack([internal["Yf"], internal["Yt"]], format="csr")
-    currents = currents[branch + end * len(internal["branch"])]
-    is_power = np.array([place.is_power for place in places], dtype=bool)
-    base = internal["baseMVA"] / np.where(
-        is_power, 1, np.sqrt(3) * internal["bus"][rows, idx_bus.BASE_KV]
-    )
-    factors = kept * base * np.array([place.factor for place in places])
-    return Meters(
-        sparse.csr_array(currents.multiply(factors[:, None])), np.where(is_power, rows, CURRENT)
-    )
-
-
 def _probe(backend: NumpyBackend) -> Injections:
     """A point with other loads, and with P and Q all over the feeder that move it by about 1 %."""
-    buses = tuple(backend.nodes[:: -(-len(backend.nodes) // _PROBE_BUSES)])
+    step = -(-len(backend.nodes) // _PROBE_BUSES)
+    # A multiple of three would meet only one phase.
+    buses = tuple(backend.nodes[:: step + (step % 3 == 0)])
     slopes = backend.sensitivities(
         Injections(buses, np.zeros((1, len(buses)), complex), np.ones(1))
     )
     reach = np.hypot(slopes.per_kw, slopes.per_kvar).sum(axis=1).max()
     size_kva = _PROBE_PU / reach if reach > 0 else 1.0
-    power_kva = np.full((1, len(buses)), size_kva * (0.8 - 0.6j))
+    power_kva = size_kva * (0.8 - 0.6j) * np.resize([1.0, 0.3, 0.6], (1, len(buses)))
     factors = np.linspace(0.7, 1.2, len(backend.loads()))
     return Injections(buses, power_kva, np.array([0.8]), factors[None])

@@ -1,6 +1,7 @@
 """Calls into pandapower itself: reading a file, and solving a net."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,6 +31,9 @@ _SOLVER_OPTIONS = (
     "run_control",
     "tolerance_mva",
 )
+_NUMERIC_COLUMN = re.compile(
+    r".*_(mw|mvar|mva|kw|ka|kv|pu|km|ohm|percent|degree)|scaling|df|tap2?_(pos|neutral|min|max)"
+)
 
 
 def import_pandapower() -> ModuleType:
@@ -51,7 +55,7 @@ def private_net(source: Path | Net) -> Net:
         text = read_text(source)
         remedy = "Save the net with pandapower.to_json"
         try:
-            with _quiet():
+            with quiet():
                 net = pandapower.from_json_string(text, convert=True)
         # The loader builds the objects that the file names, so it can raise anything.
         except Exception as error:
@@ -63,12 +67,30 @@ def private_net(source: Path | Net) -> Net:
             raise FeederError(f"{source} holds no pandapower net. {remedy}.")
     else:
         net = deepcopy(source)
+    _use_plain_numbers(net)
     options = net.get("user_pf_options") or {}
     net["user_pf_options"] = {key: options[key] for key in options if key not in _SOLVER_OPTIONS}
     return net
 
 
-def run(net: Net, name: str, *, controlled: bool = False) -> bool:
+def _use_plain_numbers(net: Net) -> None:
+    """Turn columns of numbers into floats, with NaN for `pd.NA`, which numpy cannot take."""
+    import pandas as pd
+
+    for table, rows in net.items():
+        if not isinstance(rows, pd.DataFrame) or table.startswith(("_", "res_")):
+            continue
+        for column, kind in rows.dtypes.items():
+            if _NUMERIC_COLUMN.fullmatch(str(column)) and kind != np.float64:
+                values = pd.to_numeric(rows[column], errors="coerce")
+                rows[column] = values.to_numpy(dtype=float, na_value=np.nan)
+            elif column in ("in_service", "closed") and kind != np.bool_:
+                for index in rows.index[rows[column].isna()]:
+                    raise FeederError(f"{column} of {table} {index} is empty. Set True or False.")
+                rows[column] = rows[column].astype(bool)
+
+
+def run(net: Net, name: str, *, controlled: bool = False, three_phase: bool = False) -> bool:
     """Solve the net in place; False if the power flow diverges or the controllers never rest."""
     pandapower = import_pandapower()
     from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
@@ -76,9 +98,16 @@ def run(net: Net, name: str, *, controlled: bool = False) -> bool:
     # numba takes seconds to compile, which the few runs on the fast path would never repay.
     options = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
     try:
-        with _quiet():
+        with quiet():
             if controlled:
                 pandapower.control.run_control(net, max_iter=60, **options)
+            elif three_phase:
+                # Its loading by power fails with two transformers, and is not read from it.
+                net.user_pf_options.pop("trafo_loading", None)
+                pandapower.runpp_3ph(net, numba=False, max_iteration=100)
+                # It takes NaN for a small mismatch.
+                supplied = net.res_bus.vm_pu.dropna().index
+                return bool(net.res_bus_3ph.vm_a_pu.loc[supplied].notna().all())
             else:
                 pandapower.runpp(net, **options)
     except (pandapower.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged):
@@ -93,7 +122,7 @@ def run(net: Net, name: str, *, controlled: bool = False) -> bool:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """A diverging draw is an answer here, and must not fill the terminal with warnings."""
     logger = logging.getLogger("pandapower")
     level = logger.level

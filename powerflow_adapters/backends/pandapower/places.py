@@ -1,12 +1,15 @@
 """Where pandapower measures the flows behind `loading_percent`, and what it divides them by."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, nan, sqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from powerflow_adapters.backends.balanced import CURRENT, Meters
 from powerflow_adapters.backends.pandapower.engine import Net
 from powerflow_adapters.backends.pandapower.tables import numbers
 from powerflow_adapters.backends.ratings import Rating
@@ -27,6 +30,7 @@ class Place:
         factor: From that MVA or kA to the unit of the rating.
         branch: The position among the branches that pandapower makes of this table.
         end: Of that branch, 0 or 1.
+        phase: "a", "b" or "c" in a three-phase power flow.
     """
 
     rating: Rating
@@ -37,6 +41,11 @@ class Place:
     factor: float
     branch: int
     end: int
+    phase: str = ""
+
+    def in_phase(self, phase: str) -> "Place":
+        """One phase of this place. It may carry a third of a rated power."""
+        return replace(self, phase=phase, factor=self.factor * (3 if self.is_power else 1))
 
 
 def places_of(net: Net) -> list[Place]:
@@ -46,15 +55,33 @@ def places_of(net: Net) -> list[Place]:
 
 def measure(net: Net, places: Sequence[Place]) -> NDArray[np.float64]:
     """The flows in a solved net."""
-    columns = {}
-    for table, side, is_power in {(place.table, place.side, place.is_power) for place in places}:
-        results = net[f"res_{table}"]
-        if is_power:
-            flow = np.hypot(numbers(results, f"p_{side}_mw"), numbers(results, f"q_{side}_mvar"))
-        else:
-            flow = numbers(results, f"i_{side}_ka")
-        columns[table, side] = flow
-    return np.array([p.factor * columns[p.table, p.side][p.position] for p in places], dtype=float)
+    columns: dict[tuple[str, str, str], NDArray[np.float64]] = {}
+    flows = np.empty(len(places))
+    for k, place in enumerate(places):
+        if (key := (place.table, place.side, place.phase)) not in columns:
+            results = net[f"res_{place.table}_3ph" if place.phase else f"res_{place.table}"]
+            at = f"{place.phase}_{place.side}" if place.phase else place.side
+            parts = [f"p_{at}_mw", f"q_{at}_mvar"] if place.is_power else [f"i_{at}_ka"]
+            columns[key] = np.linalg.norm([numbers(results, part) for part in parts], axis=0)
+        flows[k] = place.factor * columns[key][place.position]
+    return flows
+
+
+def branch_meters(net: Net, case: Any, at_from: Any, at_to: Any, places: Sequence[Place]) -> Meters:
+    """Meters from pandapower's private case, and its matrices of the currents into branches."""
+    from pandapower.pypower import idx_brch, idx_bus
+
+    first, in_use = net._pd2ppc_lookups["branch"], case["internal"]["branch_is"]
+    branch = np.array([first[place.table][0] + place.branch for place in places], dtype=np.intp)
+    end = np.array([place.end for place in places], dtype=np.intp)
+    is_power = np.array([place.is_power for place in places], dtype=bool)
+    rows = case["branch"][branch, idx_brch.F_BUS + end].real.astype(np.intp)
+    base = case["baseMVA"] / np.where(is_power, 1, sqrt(3) * case["bus"][rows, idx_bus.BASE_KV])
+    factors = in_use[branch] * base * np.array([place.factor for place in places])
+    # The matrices hold only the branches in use.
+    position = np.cumsum(in_use)[branch] - 1 + end * at_from.shape[0]
+    currents = sparse.vstack([at_from, at_to], format="csr")[position].multiply(factors[:, None])
+    return Meters(sparse.csr_array(currents), np.where(is_power & in_use[branch], rows, CURRENT))
 
 
 def _places_in(net: Net, table: str) -> Iterator[Place]:

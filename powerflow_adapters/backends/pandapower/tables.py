@@ -1,7 +1,6 @@
-"""Names, topology and existing PV, from the public tables of a solved net."""
+"""Names, topology and loads, from the public tables of a solved net."""
 
 import json
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,12 +11,19 @@ from numpy.typing import NDArray
 from powerflow_adapters.backends.loads import Load
 from powerflow_adapters.backends.names import listed, split_aliases
 from powerflow_adapters.backends.pandapower.engine import Net, import_pandapower
-from powerflow_adapters.backends.protocol import FeederError, Generator, Layout
+from powerflow_adapters.backends.protocol import FeederError, Layout
 
 LOAD_TABLES = ("load", "asymmetric_load", "motor")
-_SOLAR = re.compile(r"(?<![a-z])(pv|solar|photovoltai[ck])(?![a-z])", re.IGNORECASE)
-# pandapower fills an sgen's `type` with its connection, unless it is told otherwise.
-_NO_TECHNOLOGY = ("", "wye", "delta")
+_BY_PHASE = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
+_NEEDED = {
+    "bus": "vn_kv",
+    "ext_grid": "vm_pu va_degree",
+    "line": "length_km r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km parallel",
+    "trafo": "sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent pfe_kw i0_percent parallel",
+    "gen": "p_mw vm_pu scaling",
+    **dict.fromkeys(["load", "sgen", "storage"], "p_mw q_mvar scaling"),
+    **dict.fromkeys(["asymmetric_load", "asymmetric_sgen"], _BY_PHASE),
+}
 _BRANCH_ENDS = (
     ("line", "l", "from_bus", "to_bus"),
     ("trafo", "t", "hv_bus", "lv_bus"),
@@ -50,7 +56,7 @@ def supplied(net: Net, table: str) -> Any:
 
 def distinct_names(net: Net, keys: Sequence[tuple[str, int]]) -> list[str]:
     """The elements' own names where those tell them apart, and else such as "load 3"."""
-    own = [_text(net[table].name[index]) for table, index in keys]
+    own = [text(net[table].name[index]) for table, index in keys]
     plain = [f"{table} {index}" for table, index in keys]
     uses = Counter(name.casefold() for pair in zip(own, plain, strict=True) for name in {*pair})
     return [a if a and uses[a.casefold()] == 1 else b for a, b in zip(own, plain, strict=True)]
@@ -69,6 +75,15 @@ def loads(net: Net) -> dict[tuple[str, int], Load]:
             found[table, int(index)] = str(bus), value
     names = distinct_names(net, list(found))
     return {key: Load(name, *found[key]) for key, name in zip(found, names, strict=True)}
+
+
+def missing_number(net: Net) -> str:
+    """A sentence on the first empty cell that a power flow needs; or nothing."""
+    for table, columns in _NEEDED.items():
+        for column in columns.split():
+            if len(empty := net[table].index[np.isnan(numbers(net[table], column))]):
+                return f"The {column} of {table} {empty[0]} is not a number. Fill it in."
+    return ""
 
 
 def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
@@ -91,17 +106,11 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
     unusable |= dict.fromkeys(map(str, dead), "is on an island that no source supplies")
 
     named = defaultdict(list)
-    for index, text in net.bus.name.items():
-        named[_text(text)].append(str(index))
+    for index, cell in net.bus.name.items():
+        named[text(cell)].append(str(index))
     aliases, shared_names, notes = split_aliases(named, nodes, unusable)
     if len(dead):
         notes.append(f"No source supplies bus {listed(list(dead))}, which is left out.")
-    if uneven := _uneven_elements(net):
-        notes.append(
-            f"{uneven} loads or generators differ between phases, but the net is solved as "
-            "balanced. A single phase can break a limit that this model keeps, so its risks are "
-            "too low. For voltages by phase, use an OpenDSS model."
-        )
 
     # Closed switches merge buses, so a source's voltage may be that of several.
     row_of = net._pd2ppc_lookups["bus"]
@@ -128,35 +137,15 @@ def describe(net: Net, name: str, files: Sequence[str]) -> Layout:
     )
 
 
-def pv_generators(net: Net) -> dict[int, Generator]:
-    """The static generators in service that are PV, by their index.
+def is_tap_controller(controller: Any) -> bool:
+    """Whether this object of the controller table moves a transformer's taps."""
+    from pandapower.control import TrafoController
 
-    The rating is `p_mw` without `scaling`, since a study's profile takes the scaling's place.
-    """
-    sgens = in_service(net, "sgen")
-    uses = Counter(map(_text, sgens.name))
-    found = {}
-    for index, sgen in sgens.iterrows():
-        name, kind = _text(sgen["name"]), _text(sgen["type"])
-        kva = 1000 * float(sgen.sn_mva) if (sgen.sn_mva or 0) > 0 else None
-        kw = 1000 * float(sgen.p_mw) if sgen.p_mw > 0 else kva
-        is_pv = _SOLAR.search(name if kind in _NO_TECHNOLOGY else kind)
-        if is_pv and kw and net.bus.in_service[sgen.bus]:
-            unique = name if name and uses[name] == 1 else f"{name or 'sgen'} {index}"
-            found[index] = Generator(unique, str(sgen.bus), kw, kva)
-    return found
+    return isinstance(controller, TrafoController)
 
 
-def _uneven_elements(net: Net) -> int:
-    count = 0
-    for table in ("asymmetric_load", "asymmetric_sgen"):
-        rows = in_service(net, table)
-        a, b, c = (rows[f"p_{k}_mw"] + 1j * rows[f"q_{k}_mvar"] for k in "abc")
-        count += int(((a != b) | (b != c)).sum())
-    return count
-
-
-def _text(cell: object) -> str:
+def text(cell: object) -> str:
+    """A cell as text, which is empty if the cell is."""
     import pandas as pd
 
     return "" if pd.isna(cell) is True else str(cell).strip()
