@@ -1,5 +1,6 @@
 """The example scripts, against published figures and checks that do not use the product."""
 
+import json
 import runpy
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
+
+from powerflow_adapters import Injections, load_feeder
+from tests.backends import plug_ins
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 DRAWS = 1_000_000
@@ -106,3 +110,26 @@ def test_multiple_testing():
     assert script["bonferroni_risk"].value == pytest.approx(bonferroni, rel=0.01)
     assert any_finding(script["exact"].high) <= 0.05 <= any_finding(script["exact"].low)
     assert any_finding(script["exact"].value) == pytest.approx(0.05, rel=0.015)
+
+
+def test_the_plug_in_gives_the_loadings_that_power_grid_model_reports(tmp_path, monkeypatch):
+    pgm = pytest.importorskip("power_grid_model")
+    from power_grid_model.utils import json_deserialize
+
+    model = json.loads((plug_ins.EXAMPLE / "street.json").read_text())
+    model["data"]["node"].append([5, 10_000])
+    model["data"]["source"][0][1] = 5
+    ends = {"id": 14, "from_node": 5, "to_node": 1, "from_status": 1, "to_status": 1}
+    plate = {"u1": 1e4, "u2": 400, "sn": 5e4, "uk": 0.04, "pk": 800, "i0": 0.01, "p0": 100}
+    taps = dict.fromkeys(["tap_side", "tap_pos", "tap_min", "tap_max", "tap_size"], 0)
+    model["data"]["transformer"] = [
+        ends | plate | taps | {"winding_from": 2, "winding_to": 1, "clock": 5}
+    ]
+    (tmp_path / "street.json").write_text(json.dumps(model))
+    plug_ins.register_example(monkeypatch, tmp_path)
+    feeder = load_feeder(tmp_path / "street.json", backend="pgm")
+    through = feeder.flows(Injections((), [[]], 1.0), np.arange(8)).through[0]
+    loadings = (through / [rating.value for rating in feeder.ratings()]).reshape(4, 2).max(axis=1)
+    result = pgm.PowerGridModel(json_deserialize(json.dumps(model))).calculate_power_flow()
+    expected = [*result["line"]["loading"], *result["transformer"]["loading"]]
+    assert loadings == pytest.approx(expected, rel=1e-6)

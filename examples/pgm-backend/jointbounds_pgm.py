@@ -1,7 +1,7 @@
 """A jointbounds backend for power-grid-model's JSON input files, in symmetric calculation.
 
 power-grid-model offers no admittance matrix, so there are no exact sensitivities here:
-jointbounds takes differences of `voltages`, in one batch.
+jointbounds takes differences of `voltages` and `flows`, in one batch.
 """
 
 from collections import defaultdict
@@ -15,10 +15,18 @@ from power_grid_model.utils import json_deserialize_from_file
 from power_grid_model.validation import validate_input_data
 
 from powerflow_adapters import FeederError, Injections
-from powerflow_adapters.backends import Layout
+from powerflow_adapters.backends import Flows, Layout, Rating
 
 LOADS = ("sym_load", "asym_load")
 BRANCHES = ("line", "asym_line", "link", "transformer", "generic_branch")
+# For each kind of rated branch: its rating, the flows that its loading is taken from, their unit,
+# and the factor to that unit.
+RATED = {
+    "line": ("i_n", ("i_from", "i_to"), "A", 1),
+    "asym_line": ("i_n", ("i_from", "i_to"), "A", 1),
+    "transformer": ("sn", ("s_from", "s_to"), "kVA", 1e-3),
+    "generic_branch": ("sn", ("s_from", "s_to"), "kVA", 1e-3),
+}
 
 
 class PowerGridModelBackend:
@@ -31,6 +39,13 @@ class PowerGridModelBackend:
         # Only arrays are kept, since a PowerGridModel cannot be pickled for worker processes.
         self._data = _read(source)
         self.nodes = [str(node) for node in self._data["node"]["id"]]
+        self._places = [
+            (kind, row, end)
+            for kind, (_, ends, _, _) in RATED.items()
+            for row, branch in enumerate(self._data.get(kind, ()))
+            if branch["from_status"] or branch["to_status"]
+            for end in ends
+        ]
 
         base = self.voltages(Injections((), np.zeros((1, 0)), np.ones(1)))[0]
         if np.isnan(base).any():
@@ -40,10 +55,26 @@ class PowerGridModelBackend:
 
     def voltages(self, injections: Injections) -> np.ndarray:
         """Voltage magnitudes in pu, of shape (draws, nodes); NaN where a draw diverged."""
-        draws = len(injections.load_scale)
+        return self.flows(injections, []).v_pu
+
+    def ratings(self) -> list[Rating]:
+        """Optional, with `flows`: both ends of each branch. One without a rating has NaN."""
+        ratings = []
+        for kind, row, _ in self._places:
+            field, _, unit, factor = RATED[kind]
+            branch = self._data[kind][row]
+            value = float(factor * branch[field]) if branch[field] > 0 else np.nan
+            buses = str(branch["from_node"]), str(branch["to_node"])
+            ratings.append(Rating(f"{kind} {branch['id']}", value, unit, value > 0, buses))
+        return ratings
+
+    def flows(self, injections: Injections, places: np.ndarray) -> Flows:
+        """The voltages, and from the same power flows those at these positions in `ratings()`."""
+        draws, wanted = len(injections.load_scale), [self._places[place] for place in places]
         data, site_ids = self._with_sites(injections.buses)
+        through = np.empty((draws, len(wanted)))
         if not draws:
-            return np.empty((0, len(self.nodes)))
+            return Flows(np.empty((0, len(self.nodes))), through)
 
         sites = initialize_array("update", "sym_gen", (draws, site_ids.size))
         sites["id"] = site_ids
@@ -60,15 +91,19 @@ class PowerGridModelBackend:
         result = model.calculate_power_flow(
             update_data=update,
             error_tolerance=1e-10,
-            output_component_types={"node": ["u_pu"]},
+            output_component_types={"node": ["u_pu"]}
+            | {kind: list(RATED[kind][1]) for kind, _, _ in wanted},
             continue_on_batch_error=True,
         )
         v_pu = result["node"]["u_pu"]
+        for column, (kind, row, end) in enumerate(wanted):
+            through[:, column] = RATED[kind][3] * result[kind][end][:, row]
         # The rows of failed draws hold junk, and a NaN in an update means "leave as it is".
+        failed = np.isnan(injections.power_kva.sum(axis=1) + injections.load_scale)
         if model.batch_error is not None:
-            v_pu[model.batch_error.failed_scenarios] = np.nan
-        v_pu[np.isnan(injections.power_kva.sum(axis=1) + injections.load_scale)] = np.nan
-        return v_pu
+            failed[model.batch_error.failed_scenarios] = True
+        v_pu[failed] = through[failed] = np.nan
+        return Flows(v_pu, through)
 
     def layout(self) -> Layout:
         """Optional: this keeps the source out of the monitored nodes, and draws the feeder."""
@@ -76,6 +111,9 @@ class PowerGridModelBackend:
         for load in self._in_service(LOADS, "status"):
             power = np.sum(load["p_specified"] + 1j * load["q_specified"])
             load_kva[str(load["node"])] += complex(power) / 1000
+        notes = ["The calculation is symmetric, at 50 Hz, with the taps as in the file."]
+        if "three_winding_transformer" in self._data:
+            notes.append("The ratings of three-winding transformers are not held.")
         return Layout(
             bus_of_node=self.nodes,
             source_buses=[str(each["node"]) for each in self._in_service(["source"], "status")],
@@ -85,7 +123,7 @@ class PowerGridModelBackend:
             ],
             load_kva=dict(load_kva),
             engine=f"power-grid-model {version('power-grid-model')}",
-            notes=["The calculation is symmetric, at 50 Hz, with the taps as in the file."],
+            notes=notes,
             files=[str(self._path)],
         )
 

@@ -10,6 +10,7 @@ from powerflow_adapters.backends import (
     Backend,
     FeederError,
     HasLayout,
+    HasRatings,
     HasSubstation,
     Injections,
     load_feeder,
@@ -146,6 +147,26 @@ def test_an_unknown_bus_is_named(backend):
         backend.voltages(Injections(("55",), [[1.0]], 1.0))
     with pytest.raises(FeederError, match='Did you mean "5"'):
         find_bus(backend, "55")
+
+
+def test_flows_are_those_of_the_sweep(name, backend):
+    assert isinstance(backend, HasRatings) == (name != "smallest")
+    if name == "smallest":
+        return
+    batch = Injections(SITES, [POINT.power_kva[0], [np.nan, 0, 0]], 0.6)
+    ratings, v = backend.ratings(), street.sweep(SITES, POINT.power_kva[0], 0.6)[0]
+    flows = backend.flows(batch, np.arange(len(ratings))[::-1])
+    assert_allclose(flows.v_pu[0], swept(backend, POINT)[0], rtol=0, atol=1e-6)
+    assert np.isnan(flows.through[1]).all()
+    largest = {}
+    for rating, flow in zip(ratings, flows.through[0, ::-1], strict=True):
+        key = (*rating.buses, rating.unit)
+        largest[key] = max(largest.get(key, 0), flow)
+    assert len(largest) == len(street.LINE_OHM)
+    for (a, b, unit), flow in largest.items():
+        amps = abs((v[a] - v[b]) / street.LINE_OHM[a, b]) * 1000 * street.KV / np.sqrt(3)
+        kva = amps * np.sqrt(3) * street.KV * max(abs(v[a]), abs(v[b]))
+        assert flow == pytest.approx(amps if unit == "A" else kva, rel=1e-4)
 
 
 def test_optional_abilities_tell_the_truth(name, backend):

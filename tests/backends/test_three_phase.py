@@ -58,14 +58,11 @@ def assert_agrees(feeder, net, draws=300):
     assert feeder.substation_kw(batch)[0] == pytest.approx(source_kw, abs=0.01)
 
 
-def delta_and_shunt(net):
+def delta_shunt_and_weak_grid(net):
     pp.create_asymmetric_load(net, 2, 0.008, 0, 0.003, 0.002, type="delta")
     pp.create_load(net, 2, 0.006, 0.001, type="delta")
     pp.create_asymmetric_sgen(net, 4, 0, 0.004, 0, scaling=0.5)
     pp.create_shunt(net, 3, -0.005)
-
-
-def earthed_on_both_sides(net):
     net.trafo[["vector_group", "shift_degree", "tap_pos"]] = "YNyn", 0.0, 1.0
     net.ext_grid.s_sc_max_mva = 10.0
     pp.set_user_pf_options(net, trafo_loading="power")
@@ -82,7 +79,7 @@ def zigzag_and_switches(net):
     pp.create_switch(net, 4, 10, "l", closed=False)
 
 
-@pytest.mark.parametrize("change", [delta_and_shunt, earthed_on_both_sides, zigzag_and_switches])
+@pytest.mark.parametrize("change", [delta_shunt_and_weak_grid, zigzag_and_switches])
 def test_the_fast_solver_honours(net, change):
     change(net)
     feeder = load_feeder(net, backend="numpy")

@@ -210,7 +210,7 @@ class _Readings:
         parts = drive @ self._slopes
         parts += self._at_centre
         parts *= parts
-        squares = np.add(*parts, out=parts[0])
+        squares = np.add(parts[0], parts[1], out=parts[0])
         readings = squares[:, : self.places]
         readings[:, self._powers] *= squares[:, self.places :]
         return np.sqrt(readings)

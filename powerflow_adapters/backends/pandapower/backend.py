@@ -18,7 +18,11 @@ from powerflow_adapters.backends.pandapower.conversion import NotConvertibleErro
 from powerflow_adapters.backends.pandapower.engine import Net, private_net, run
 from powerflow_adapters.backends.pandapower.export import exported
 from powerflow_adapters.backends.pandapower.generators import plants, switch_off
-from powerflow_adapters.backends.pandapower.slow import NOMINAL, Engine, ThreePhaseEngine
+from powerflow_adapters.backends.pandapower.slow import (
+    Engine,
+    NotInThreePhasesError,
+    ThreePhaseEngine,
+)
 from powerflow_adapters.backends.protocol import (
     FeederError,
     Generator,
@@ -63,15 +67,21 @@ class PandapowerBackend:
             raise FeederError(f"{name} has no buses.")
         self._solve_base_case(net)
         self._by_bus, obstacle = tables.describe(net, name, files), ""
-        if three_phase is None and phases.has_asymmetric_elements(net):
-            obstacle = phases.obstacle(net) or self._failure_in_three_phases(net)
-            three_phase = not obstacle
-        self._three_phase = bool(three_phase)
-        self._engine, self._solver, fallback = self._solvers_for(net)
-        self._plants = plants(net, by_phase=self._three_phase)
+        engine: Engine | None = None
+        if three_phase or (three_phase is None and phases.has_asymmetric_elements(net)):
+            try:
+                engine = ThreePhaseEngine(net, self._by_bus, name)
+            except NotInThreePhasesError as reason:
+                if three_phase:
+                    raise
+                obstacle = reason.cause
+        self._engine = engine or Engine(net, self._by_bus, name)
+        self._solver, fallback = self._solver_for(self._engine)
+        three_phase = self._engine.three_phase
+        self._plants = plants(net, by_phase=three_phase)
         self._notes = [
             *self._by_bus.notes,
-            *notes.notes_on_phases(net, three_phase=self._three_phase, obstacle=obstacle),
+            *notes.notes_on_phases(net, three_phase=three_phase, obstacle=obstacle),
             *notes.notes_on(net, self._plants, self._engine.ratings()),
             *fallback,
         ]
@@ -135,7 +145,7 @@ class PandapowerBackend:
             name=self.name,
             files=self._layout.files,
             numpy_only=self._numpy_only,
-            three_phase=self._three_phase,
+            three_phase=self._engine.three_phase,
         )
         # The PV lives on as sites, so what there was to say of it still holds.
         feeder._layout = replace(feeder._layout, notes=self._notes)
@@ -157,18 +167,10 @@ class PandapowerBackend:
                 raise FeederError(f"pandapower cannot solve {self.name}. {cause}") from error
             raise
 
-    def _failure_in_three_phases(self, net: Net) -> str:
+    def _solver_for(self, engine: Engine) -> tuple[NumpyBackend | Engine, list[str]]:
+        """The solver to use, with a note if that is the slow one."""
         try:
-            solved = list(ThreePhaseEngine(net, self._by_bus, self.name).solved(NOMINAL))
-        except FeederError as error:
-            return f"runpp_3ph fails on it ({error.__cause__})"
-        return "" if solved else "runpp_3ph diverges on it"
-
-    def _solvers_for(self, net: Net) -> tuple[Engine, NumpyBackend | Engine, list[str]]:
-        """The engine for a solved net, the solver to use, and a note if that is the slow one."""
-        engine = (ThreePhaseEngine if self._three_phase else Engine)(net, self._by_bus, self.name)
-        try:
-            return engine, to_numpy(engine), []
+            return to_numpy(engine), []
         except NotConvertibleError as reason:
             if self._numpy_only:
                 raise FeederError(
@@ -179,7 +181,7 @@ class PandapowerBackend:
                 f"Every power flow runs in pandapower itself, which is slow, because {reason}. "
                 "Ask for few samples."
             )
-            return engine, engine, [note]
+            return engine, [note]
 
 
 class TapChangingBackend(PandapowerBackend):
@@ -206,7 +208,8 @@ class TapChangingBackend(PandapowerBackend):
             for name, (table, index) in self._taps.items():
                 net[table].loc[index, "tap_pos"] = wanted[name]
             self._solve_base_case(net)
-            engine, solver, _ = self._solvers_for(net)
+            engine = type(self._engine)(net, self._by_bus, self.name)
+            solver, _ = self._solver_for(engine)
             if len(self._solvers) >= _KEPT_SOLVERS:
                 del self._solvers[next(iter(self._solvers))]
             self._solvers[key] = engine, solver
@@ -217,7 +220,9 @@ class TapChangingBackend(PandapowerBackend):
         require_one_draw(point)
         if not self._engine.is_finite(point).all():
             return False
-        net, _ = self._engine.prepared(point, 0)
+        scratch = self._engine.scratch(point.buses)
+        scratch.take(point, 0)
+        net = scratch.net
         # Other controllers would overwrite the study's loads and set-points.
         net.controller["in_service"] &= net.controller.object.map(tables.is_tap_controller)
         rested = run(net, self.name, controlled=True)

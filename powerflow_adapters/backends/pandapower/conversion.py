@@ -12,7 +12,7 @@ from powerflow_adapters.backends.balanced import Meters, Network, NumpyBackend
 from powerflow_adapters.backends.pandapower.engine import Net
 from powerflow_adapters.backends.pandapower.places import branch_meters
 from powerflow_adapters.backends.pandapower.sequences import Sequences
-from powerflow_adapters.backends.pandapower.slow import NOMINAL, Engine
+from powerflow_adapters.backends.pandapower.slow import Engine, ThreePhaseEngine
 from powerflow_adapters.backends.pandapower.tables import in_service
 from powerflow_adapters.backends.protocol import Injections
 
@@ -34,7 +34,9 @@ def to_numpy(engine: Engine) -> NumpyBackend:
     """The numpy backend for the engine's net."""
     _refuse_by_name(engine.net)
     try:
-        backend = _three_phase(engine) if engine.three_phase else _balanced(engine)
+        backend = (
+            _three_phase(engine) if isinstance(engine, ThreePhaseEngine) else _balanced(engine)
+        )
     except (AttributeError, ImportError, LookupError, TypeError, ValueError) as error:
         raise NotConvertibleError(f"its network could not be taken over ({error!r})") from error
 
@@ -69,9 +71,8 @@ def _balanced(engine: Engine) -> NumpyBackend:
     return _backend(engine, _network(net, engine), meters, rows)
 
 
-def _three_phase(engine: Engine) -> NumpyBackend:
-    [(_, solved)] = engine.solved(NOMINAL)
-    sequences = Sequences(engine.net, solved)
+def _three_phase(engine: ThreePhaseEngine) -> NumpyBackend:
+    sequences = Sequences(engine.net, engine.base_case)
     network = sequences.network()
     buses = sequences.row_of_bus[[int(bus) for bus in engine.layout().bus_of_node]]
     meters = sequences.meters(engine.places, network.admittance.shape[0])

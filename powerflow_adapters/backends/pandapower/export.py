@@ -22,15 +22,18 @@ _CURVE_TOLERANCE = 1e-4
 
 def exported(engine: Engine, plants: Sequence[Plant], snapshot: Snapshot) -> bytes:
     """The file's content. The engine's net has its taps at the step's positions."""
-    net, places = engine.prepared(point_of(snapshot, engine), 0)
+    point = point_of(snapshot, engine)
+    scratch = engine.scratch(point.buses)
+    scratch.take(point, 0)
+    net = scratch.net
     # pandapower would take a name with this word in it for an object in JSON.
     net.name = snapshot.title.replace("_module", " module")
     # The step's taps and loads are to stay as they are.
     net.controller["in_service"] = False
-    for site, (table, index) in zip(snapshot.sites, places, strict=True):
+    for site, index in zip(snapshot.sites, scratch.sites, strict=True):
         if site.generator is not None:
             switch_off(net, plants[site.generator])
-        _describe(net, table, index, site)
+        _describe(net, scratch.table, int(index), site)
     for element, value in snapshot.ratings.items():
         _set_rating(net, element, value)
     pandapower = import_pandapower()

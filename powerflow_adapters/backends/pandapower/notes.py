@@ -185,7 +185,7 @@ def _on_controllers(net: Net, plants: Sequence[Plant]) -> Iterator[_Finding]:
         elif model is not None:
             kind += f" with {type(model).__name__}"
         name = f"controller {number} ({kind})"
-        indices = getattr(controller, "output_element_index", None)
+        indices = getattr(controller, "output_element_index", 0)
         elements = np.size(getattr(controller, "element_index", indices))
         if not is_tap_controller(controller) and read.count(number) < max(elements, 1):
             idle.append(name)

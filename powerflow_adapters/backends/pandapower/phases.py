@@ -73,8 +73,12 @@ def overlooked(net: Net) -> list[str]:
     ]
 
 
-def restate(net: Net) -> None:
-    """Restate in place what `runpp_3ph` overlooks or cannot solve. To `runpp` it is the same."""
+def restate(net: Net) -> dict[tuple[str, int], int]:
+    """Restate in place what `runpp_3ph` overlooks or cannot solve. To `runpp` it is the same.
+
+    Returns:
+        For the table and index of each element that became a load, the index of that load.
+    """
     motors, stores, wards = (in_service(net, table) for table in ("motor", "storage", "ward"))
     motor_mw = motors.pn_mech_mw * motors.loading_percent / motors.efficiency_percent
     drawn = {
@@ -82,11 +86,14 @@ def restate(net: Net) -> None:
         "storage": stores.scaling * (stores.p_mw + 1j * stores.q_mvar),
         "ward": wards.ps_mw + 1j * wards.qs_mvar,
     }
-    for table, powers in drawn.items():
-        for index, mva in powers.items():
-            import_pandapower().create_load(
-                net, net[table].bus[index], mva.real, mva.imag, name=f"{table} {index}"
-            )
+    create_load = import_pandapower().create_load
+    moved = {
+        (table, int(index)): int(
+            create_load(net, net[table].bus[index], mva.real, mva.imag, name=f"{table} {index}")
+        )
+        for table, powers in drawn.items()
+        for index, mva in powers.items()
+    }
     # A line to a bus out of service would turn every voltage into NaN. Its end is simply open.
     for end in ("from_bus", "to_bus"):
         buses = in_service(net, "line")[end]
@@ -96,3 +103,4 @@ def restate(net: Net) -> None:
     net.ward[["ps_mw", "qs_mvar"]] = 0.0
     for table in POWER_TABLES:
         net[table]["type"] = np.where(is_delta(net[table]), "delta", "wye").astype(object)
+    return moved

@@ -119,5 +119,5 @@ def _places_in(net: Net, table: str) -> Iterator[Place]:
         for k, side in enumerate(sides[:1] if one_current[position] else sides):
             # Each winding of three is a branch to their star point.
             branch = position + k * len(rows) if table == "trafo3w" else position
-            factor = float(factors[k, position])
-            yield Place(rating, table, position, side, is_power, factor, branch, min(k, 1))
+            to_unit = float(factors[k, position])
+            yield Place(rating, table, position, side, is_power, to_unit, branch, min(k, 1))

@@ -92,14 +92,14 @@ class Sequences:
             sources={first + k: complex(v[bus, 1]) for k, bus in enumerate(sources)},
             loads=drawn[:, :count],
             generation=-drawn[:, count:].sum(axis=1),
-            guess=guess,
+            guess=guess.astype(complex),
         )
 
     def meters(self, places: Sequence[Place], rows: int) -> Meters:
         """For places that come in threes, one for each phase, in a network of this many rows."""
         each = [
-            branch_meters(self._solved, case, *matrices[1:], places[::3])
-            for case, matrices in zip(self._cases, self._matrices, strict=True)
+            branch_meters(self._solved, case, at_from, at_to, places[::3])
+            for case, (_, at_from, at_to) in zip(self._cases, self._matrices, strict=True)
         ]
         voltage_rows = np.repeat(each[1].voltage_rows, 3)
         is_power = voltage_rows != CURRENT

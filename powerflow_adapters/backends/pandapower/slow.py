@@ -13,12 +13,54 @@ from powerflow_adapters.backends.names import find_nodes
 from powerflow_adapters.backends.pandapower import phases, tables
 from powerflow_adapters.backends.pandapower.engine import Net, import_pandapower, run
 from powerflow_adapters.backends.pandapower.places import measure, places_of
-from powerflow_adapters.backends.protocol import Injections, Layout
+from powerflow_adapters.backends.protocol import FeederError, Injections, Layout
 from powerflow_adapters.backends.ratings import Flows, Rating
 
 Real = NDArray[np.float64]
 
-NOMINAL = Injections((), np.zeros((1, 0), dtype=complex), np.ones(1))
+
+class NotInThreePhasesError(FeederError):
+    """`runpp_3ph` cannot solve this net."""
+
+    def __init__(self, name: str, cause: str) -> None:
+        super().__init__(name, cause)
+        self.name, self.cause = name, cause
+
+    def __str__(self) -> str:
+        return f"{self.name} cannot be solved in three phases, because {self.cause}."
+
+
+class Scratch:
+    """A copy of a net, which takes one draw after another.
+
+    Args:
+        loads: The table and index of each load.
+        table: That of the sites.
+        sites: Their indices.
+        shares: Each site's share in each phase, or one column of ones.
+    """
+
+    def __init__(
+        self, net: Net, loads: Sequence[tuple[str, int]], table: str, sites: list[int], shares: Real
+    ) -> None:
+        self.net, self.table, self.sites, self._shares = net, table, sites, shares
+        self._loads = []
+        for kind in sorted({kind for kind, _ in loads}):
+            own = [k for k, key in enumerate(loads) if key[0] == kind]
+            indices = [loads[k][1] for k in own]
+            self._loads.append((kind, own, indices, net[kind].scaling.loc[indices].to_numpy()))
+
+    def take(self, injections: Injections, draw: int) -> None:
+        """Set the loads and the sites' power."""
+        factors = injections.load_factors
+        for kind, own, indices, scaling in self._loads:
+            factor = 1 if factors is None else factors[draw % len(factors), own]
+            self.net[kind].loc[indices, "scaling"] = injections.load_scale[draw] * factor * scaling
+        mva = injections.power_kva[draw, :, None] / 1000 * self._shares
+        parts = [""] if self.table == "sgen" else [f"{letter}_" for letter in phases.PHASES]
+        for part, power in zip(parts, mva.T, strict=True):
+            self.net[self.table].loc[self.sites, f"p_{part}mw"] = power.real
+            self.net[self.table].loc[self.sites, f"q_{part}mvar"] = power.imag
 
 
 class Engine:
@@ -76,33 +118,19 @@ class Engine:
         return finite if factors is None else finite & np.isfinite(factors).all(axis=1)
 
     def solved(self, injections: Injections) -> Iterator[tuple[int, Net]]:
-        """Each draw that converges, with a net that holds its results."""
-        for draw in np.flatnonzero(self.is_finite(injections)).tolist():
-            net, _ = self.prepared(injections, draw)
-            if run(net, self.name, three_phase=self.three_phase):
-                yield draw, net
+        """Each draw that converges, with a net that holds its results until the next."""
+        finite, scratch = self.is_finite(injections), self.scratch(injections.buses)
+        for draw in np.flatnonzero(finite).tolist():
+            scratch.take(injections, draw)
+            if run(scratch.net, self.name, three_phase=self.three_phase):
+                yield draw, scratch.net
 
-    def prepared(self, injections: Injections, draw: int) -> tuple[Net, list[tuple[str, int]]]:
-        """A copy of the net with one draw in it, and the table and index of each site."""
-        net, factors = deepcopy(self.net), injections.load_factors
-        scales = np.full(len(self._loads), injections.load_scale[draw])
-        if factors is not None:
-            scales *= factors[draw % len(factors)]
-        for table in tables.LOAD_TABLES:
-            own = np.array([table == kind for kind, _ in self._loads], dtype=bool)
-            indices = [index for kind, index in self._loads if kind == table]
-            net[table].loc[indices, "scaling"] *= scales[own]
-        nodes = [find_nodes(self, bus) for bus in injections.buses]
-        return net, self._add_sites(net, nodes, injections.power_kva[draw] / 1000)
-
-    def _add_sites(
-        self, net: Net, nodes: Sequence[list[int]], power_mva: NDArray[np.complex128]
-    ) -> list[tuple[str, int]]:
-        if not nodes:
-            return []
-        buses = [self._buses[node] for [node] in nodes]
-        sites = import_pandapower().create_sgens(net, buses, power_mva.real, power_mva.imag)
-        return [("sgen", int(index)) for index in sites]
+    def scratch(self, buses: Sequence[str]) -> Scratch:
+        """A copy of the net with an idle site at each of these buses."""
+        net = deepcopy(self.net)
+        at = [self._buses[node] for bus in buses for node in find_nodes(self, bus)]
+        sites = import_pandapower().create_sgens(net, at, p_mw=0.0) if at else []
+        return Scratch(net, list(self._loads), "sgen", list(sites), np.ones((len(at), 1)))
 
     def _v_pu(self, net: Net) -> Real:
         return np.asarray(net.res_bus.vm_pu.loc[self._buses])
@@ -113,31 +141,43 @@ class Engine:
 
 
 class ThreePhaseEngine(Engine):
-    """`runpp_3ph` on copies of a net that `runpp` has solved. The layout is the balanced one."""
+    """`runpp_3ph` on copies of a net that `runpp` has solved. The layout is the balanced one.
+
+    Attributes:
+        base_case: A copy of the net with the results of `runpp_3ph`.
+    """
 
     three_phase = True
 
     def __init__(self, net: Net, layout: Layout, name: str) -> None:
+        if cause := phases.obstacle(net):
+            raise NotInThreePhasesError(name, cause)
         super().__init__(net, layout, name)
         self.nodes = tuple(f"{bus}.{phase}" for bus in layout.bus_of_node for phase in (1, 2, 3))
         bus_of_node = tuple(bus for bus in layout.bus_of_node for _ in phases.PHASES)
         self._layout = replace(layout, bus_of_node=bus_of_node)
         self.places = [place.in_phase(phase) for place in self.places for phase in phases.PHASES]
+        self.base_case = self.scratch(()).net
+        try:
+            solved = run(self.base_case, name, three_phase=True)
+        except FeederError as error:
+            raise NotInThreePhasesError(
+                name, f"runpp_3ph fails on it ({error.__cause__})"
+            ) from error
+        if not solved:
+            raise NotInThreePhasesError(name, "runpp_3ph diverges on it")
 
-    def _add_sites(
-        self, net: Net, nodes: Sequence[list[int]], power_mva: NDArray[np.complex128]
-    ) -> list[tuple[str, int]]:
-        phases.restate(net)
-        sites = []
-        for own, mva in zip(nodes, power_mva, strict=True):
-            cells = {}
-            for letter in (phases.PHASES[node % 3] for node in own):
-                cells[f"p_{letter}_mw"] = mva.real / len(own)
-                cells[f"q_{letter}_mvar"] = mva.imag / len(own)
-            bus = self._buses[own[0] // 3]
-            index = import_pandapower().create_asymmetric_sgen(net, bus, **cells)
-            sites.append(("asymmetric_sgen", int(index)))
-        return sites
+    def scratch(self, buses: Sequence[str]) -> Scratch:
+        """A copy of the net with an idle site at each of these buses or nodes."""
+        net, create = deepcopy(self.net), import_pandapower().create_asymmetric_sgen
+        moved = phases.restate(net)
+        loads = [("load", moved[key]) if key in moved else key for key in self._loads]
+        sites, shares = [], np.zeros((len(buses), 3))
+        for share, bus in zip(shares, buses, strict=True):
+            nodes = np.array(find_nodes(self, bus))
+            share[nodes % 3] = 1 / nodes.size
+            sites.append(create(net, self._buses[nodes[0] // 3]))
+        return Scratch(net, loads, "asymmetric_sgen", sites, shares)
 
     def _v_pu(self, net: Net) -> Real:
         columns = [f"vm_{letter}_pu" for letter in phases.PHASES]
