@@ -45,6 +45,19 @@ class Demand:
             groups[group] += [(load, conductor) for conductor in conductors]
         return [(pairs[:, 0], pairs[:, 1]) for pairs in map(np.array, groups.values())]
 
+    @cached_property
+    def on_floating_stars(self) -> list[int]:
+        """The engine's indices of loads with a conductor that only loads and generators touch."""
+        dss = self._circuit.dss
+        ends = {dss.Loads.Idx(): dss.CktElement.NodeRef()[-1] for _ in each(dss.Loads)}
+        stars = set(ends.values()) - {GROUND}
+        for elements in (dss.Vsources, dss.PDElements):
+            for _ in each(elements):
+                if not stars:
+                    break
+                stars.difference_update(dss.CktElement.NodeRef())
+        return [index for index, conductor in ends.items() if conductor in stars]
+
     def describe(self) -> list[Load]:
         """The loads in service, at their nominal size."""
         self.set(NOMINAL)

@@ -5,6 +5,8 @@ here, so that sites are plain constant-power currents rather than elements of th
 circuit, and so that no power flow starts from what an earlier call left behind.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -15,11 +17,14 @@ from powerflow_adapters.backends.opendss.wiring import GROUND, Ports, Wiring
 
 TOLERANCE_PU = 1e-9
 _MAX_ITERATIONS = 200
+_MAX_PLAIN_ITERATIONS = 1000
 _MEMORY = 4
 _RUNAWAY_PU = 1e3
 _SERIES_ONLY, _WHOLE_MATRIX = 1, 2
 
 Volts = NDArray[np.complex128]
+# From the conductors' voltages to currents that are injected at some ports.
+Extra = Callable[[Volts], tuple[Ports, NDArray[np.complex128]]]
 
 
 class EngineEquations:
@@ -49,12 +54,17 @@ class EngineEquations:
         self._map_vectors()
         return volts
 
-    def rebuild(self) -> Volts:
+    def rebuild(self, multipliers: Multipliers = NOMINAL) -> Volts:
         """Take up moved controls, and return the voltages with all loads as admittances.
 
         This also makes the engine drop the element currents that it has cached for controls.
+        Y takes up the `multipliers` only for loads on floating star points.
         """
-        self.demand.set(NOMINAL)
+        self.demand.set(multipliers)
+        for index in self.demand.on_floating_stars:
+            self._dss.Loads.Idx(index)
+            # Any edit makes the engine compute this load's part of Y again.
+            self._dss.Properties.Value("Status", "Variable")
         self._dss.Solution.SolveDirect()
         self._map_vectors()
         volts = self.volts.copy()
@@ -94,15 +104,16 @@ class EngineEquations:
         shape = (rows.max() + 1, volts.size)
         return sparse.csr_array((np.concatenate(amps), (rows, columns)), shape=shape)
 
-    def iterate(self, volts: Volts, ports: Ports, port_va: NDArray[np.complex128]) -> Volts:
+    def iterate(self, volts: Volts, extras: list[Extra]) -> Volts:
         """One step of the fixed point. The result is the engine's vector, not a copy."""
         self.volts[:] = volts
         self._matrix.ZeroInjCurr()
         self._matrix.GetSourceInjCurrents()
         self._matrix.GetPCInjCurr()
-        amps = np.conj(port_va / ports.across(volts))
-        np.add.at(self._currents, ports.plus, amps)
-        np.subtract.at(self._currents, ports.minus, amps)
+        for extra in extras:
+            ports, amps = extra(volts)
+            np.add.at(self._currents, ports.plus, amps)
+            np.subtract.at(self._currents, ports.minus, amps)
         self._currents[GROUND] = 0
         self._matrix.SolveSystem()
         return self.volts
@@ -131,20 +142,20 @@ class EngineEquations:
 
 
 def solve(
-    equations: EngineEquations,
-    wiring: Wiring,
-    ports: Ports,
-    port_va: NDArray[np.complex128],
-    start: Volts,
+    equations: EngineEquations, wiring: Wiring, extras: list[Extra], start: Volts, tolerance: float
 ) -> Volts | None:
-    """The conductors' voltages at the present load scale, or None if the flow diverges.
+    """The conductors' voltages at the loads' present size, or None if the flow diverges.
 
     Anderson's acceleration (Walker and Ni, 2011) saves iterations on heavily loaded feeders.
-    The plain iteration has the last word, since kinks in load models can stall the other.
+    The plain iteration has the last word, since kinks in load models can stall the other. It
+    goes first where a star point floats: of several solutions, it finds the engine's.
     """
+    tries = [(_MEMORY, _MAX_ITERATIONS), (0, _MAX_ITERATIONS)]
+    if equations.demand.on_floating_stars:
+        tries = [(0, _MAX_PLAIN_ITERATIONS), (_MEMORY, _MAX_ITERATIONS)]
     with np.errstate(all="ignore"):
-        for memory in (_MEMORY, 0):
-            volts = _fixed_point(equations, wiring, ports, port_va, start, memory)
+        for memory, iterations in tries:
+            volts = _fixed_point(equations, wiring, extras, start, tolerance, memory, iterations)
             if volts is not None:
                 return volts
     return None
@@ -153,10 +164,11 @@ def solve(
 def _fixed_point(
     equations: EngineEquations,
     wiring: Wiring,
-    ports: Ports,
-    port_va: NDArray[np.complex128],
+    extras: list[Extra],
     volts: Volts,
+    tolerance: float,
     memory: int,
+    iterations: int,
 ) -> Volts | None:
     per_volt = 1 / wiring.base_volts
     # Currents depend on conj(v), so the extrapolation must have real weights.
@@ -164,11 +176,11 @@ def _fixed_point(
     residual_changes = np.zeros((memory, 2 * per_volt.size))
     products = np.zeros((memory, memory))
     last_image = last_residual = np.zeros(0)
-    for iteration in range(_MAX_ITERATIONS):
-        new = equations.iterate(volts, ports, port_va).copy()
+    for iteration in range(iterations):
+        new = equations.iterate(volts, extras).copy()
         residual = (wiring.ports.across(new - volts) * per_volt).view(float)
         error = np.abs(residual).max()
-        if error < TOLERANCE_PU:
+        if error < tolerance:
             return new
         if not error < _RUNAWAY_PU:
             return None

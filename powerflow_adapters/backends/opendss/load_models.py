@@ -17,6 +17,7 @@ _Z, _I, _P = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 # The smooth cut-off of a ZIPV load is below rounding this far above its voltage.
 _CUT_OFF_WIDTH_PU = 0.03
 _LOWEST_VMIN_PU = 1e-3
+_JUMPING_MODELS = (3, 4, 6)
 
 Zip = tuple[float, float, float]
 
@@ -60,11 +61,13 @@ class Phase:
     load: int | None = None
 
 
-def load_phases(circuit: Circuit) -> list[Phase]:
+def load_phases(circuit: Circuit, *, only_jumping: bool = False) -> list[Phase]:
     """Every phase of every load, at the size that it has in the engine."""
     dss, loads, phases = circuit.dss, circuit.dss.Loads, []
     for load, _ in enumerate(each(loads)):
         model, vmax = loads.Model(), loads.Vmaxpu()
+        if only_jumping and model not in _JUMPING_MODELS:
+            continue
         vmin, vlow = max(loads.Vminpu(), _LOWEST_VMIN_PU), float(dss.Properties.Value("VLowpu"))
         real, reactive = _load_curves(loads, model, vlow, vmin, vmax)
         floor = max(vlow, loads.ZipV()[6] + _CUT_OFF_WIDTH_PU) if model == 8 else vlow

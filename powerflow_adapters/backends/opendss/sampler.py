@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from powerflow_adapters.backends.opendss.admittances import Admittances, Held, Real
 from powerflow_adapters.backends.opendss.demand import Multipliers
 from powerflow_adapters.backends.opendss.flow import Volts
 from powerflow_adapters.backends.opendss.jacobian import Jacobian, both_parts
@@ -26,8 +27,6 @@ from powerflow_adapters.backends.opendss.levels import LevelSolver
 from powerflow_adapters.backends.opendss.load_models import Phase, empty_phase
 from powerflow_adapters.backends.opendss.meters import Meters
 from powerflow_adapters.backends.opendss.wiring import Ports, SitePhases
-
-Real = NDArray[np.floating[Any]]
 
 _MAX_ROUNDS = 25
 # Farther from the solved point, the rounds might find another solution than the engine's.
@@ -65,10 +64,8 @@ class UnbalancedSampler:
         dense &= len(phases) * meters.full_scale.size <= _MAX_DENSE_ENTRIES
         self._dtype: Any = np.float32 if single and dense else np.float64
         self._load = load
-        # A last multiplier of 1 serves the ports that are no load's.
-        self._load_of_port = np.array(
-            [-1 if p.load is None else p.load % load.size for p in phases]
-        )
+        loads = np.array([-1 if phase.load is None else phase.load for phase in phases])
+        self._load_of_port = np.minimum(loads, 0) if load.size == 1 else loads
         self._currents = _Currents(
             phases,
             np.abs(ports.across(volts)),
@@ -102,6 +99,7 @@ class UnbalancedSampler:
 
     def _factors(self, load: Real, dtype: Any) -> Real:
         """From multipliers of shape (draws, loads or 1) to those of shape (ports, draws)."""
+        # The last row serves the ports that are no load's.
         table = np.ones((load.shape[1] + 1, len(load)), dtype=dtype)
         table[:-1] = load.T
         return table[self._load_of_port]
@@ -124,11 +122,18 @@ class UnbalancedSampler:
         solved = np.zeros(rise.size, dtype=bool)
         remainders = w
         left = np.arange(rise.size)
+        curves = self._currents.admittances
+        held = curves.hold(_magnitude(w)) if curves.jump else None
         for _ in range(_MAX_ROUNDS):
-            remainder, modelled = self._currents.remainder(w, site_va, scale)
+            remainder, modelled = self._currents.remainder(w, site_va, scale, held)
             new = self._response.at_ports(remainder)
             w -= new
             change = _largest(w)
+            if held is not None:
+                # A round leaves far less error than its change.
+                error = np.where(change < tolerance, 0, change)
+                freed = curves.release(held, _magnitude(new), error)
+                change[freed] = np.maximum(change[freed], 2 * tolerance)
             if left.size == rise.size:
                 remainders = remainder
             else:
@@ -142,6 +147,7 @@ class UnbalancedSampler:
             if 2 * np.count_nonzero(going) < going.size:
                 left, w, site_va = left[going], w.compress(going, -1), site_va.compress(going, -1)
                 scale = None if scale is None else scale.compress(going, -1)
+                held = None if held is None else held.compress(going, -1)
         return remainders, np.where(solved & near, rise, np.nan)
 
 
@@ -156,36 +162,21 @@ class _Currents:
         factor: Real,
         dtype: Any,
     ) -> None:
-        level = (volts / [phase.rated_volts for phase in phases])[:, None]
-        limits = np.array([(p.floor_pu, p.vmin_pu, p.vmax_pu) for p in phases]) / level
-        curves = [[p.real for p in phases], [p.reactive for p in phases]]
-        va = np.array([phase.va for phase in phases])
-        nominal = np.array([va.real, -va.imag])[..., None] * level**2
-        inside = np.array([[c.inside for c in part] for part in curves]) / level ** np.arange(3)
-        below = np.array([[c.below for c in part] for part in curves]) / level ** np.arange(2)
-        exponents = np.array([[c.exponent for c in part] for part in curves], dtype=float)
-        self._odd = np.nonzero(~np.isnan(exponents))
-        exponent = exponents[self._odd][:, None]
-        above = np.array([[c.above for c in part] for part in curves])[..., None]
-        self._floor, self._low, self._high = limits.T[..., None]
-        self._inside = np.moveaxis(nominal * inside, -1, 0)[..., None]
-        self._below = np.moveaxis(nominal * below, -1, 0)[..., None]
-        self._exponent = exponent
-        self._odd_factor = nominal[self._odd] * level[self._odd[1]] ** exponent
-        self._above = nominal * above
-        at_high = self._inside_admittance(self._high)
-        self._jumps = not np.allclose(at_high, self._above, rtol=1e-12, atol=0)
+        exact = Admittances(phases, volts, np.float64)
+        self.admittances = exact
         self._factor = factor
         self._site_va = np.array([site_va.real, site_va.imag])[..., None]
 
         # The point itself, then a step each way in the real and in the imaginary part.
         probes = np.zeros((2, len(phases), 5))
         probes[0, :, 1:3] = probes[1, :, 3:] = [_STEP, -_STEP]
-        c = self._current(probes, self._site_va, None)[0]
+        c = self._current(probes, self._site_va, None, None)[0]
         self._at_point = c[..., :1]
         self._by_real = (c[..., 1:2] - c[..., 2:3]) / (2 * _STEP)
         self._by_imag = (c[..., 3:4] - c[..., 4:]) / (2 * _STEP)
-        self._per_scale = self._admittance(np.ones_like(level))
+        self._per_scale = exact.at(np.ones((len(phases), 1)))
+        if dtype != np.float64:
+            self.admittances = Admittances(phases, volts, dtype)
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, np.ascontiguousarray(value, dtype=dtype))
@@ -201,21 +192,23 @@ class _Currents:
         return remainder
 
     def remainder(
-        self, w: Real, site_va: Real, scale: Real | None
+        self, w: Real, site_va: Real, scale: Real | None, held: Held | None
     ) -> tuple[Real, NDArray[np.bool_]]:
         """r(w), and for each draw whether its voltages are high enough for the curves to hold."""
-        c, magnitude = self._current(w, site_va, scale)
+        c, magnitude = self._current(w, site_va, scale, held)
         c -= self._at_point
         c -= self._by_real * w[0]
         c -= self._by_imag * w[1]
-        return c, (magnitude > self._floor).all(axis=0)
+        return c, (magnitude > self.admittances.floor).all(axis=0)
 
-    def _current(self, w: Real, site_va: Real, scale: Real | None) -> tuple[Real, Real]:
+    def _current(
+        self, w: Real, site_va: Real, scale: Real | None, held: Held | None
+    ) -> tuple[Real, Real]:
         real, imag = w[0] + 1, w[1]
         square = real * real
         square += imag * imag
         magnitude = np.sqrt(square)
-        y = self._admittance(magnitude)
+        y = self.admittances.at(magnitude, held)
         y *= self._factor if scale is None else scale
         count = site_va.shape[1]
         of_sites = site_va / square[:count]
@@ -226,25 +219,6 @@ class _Currents:
         c[0] -= y[1]
         c[1] += y[0]
         return c, magnitude
-
-    def _admittance(self, magnitude: Real) -> Real:
-        y = self._inside_admittance(np.minimum(magnitude, self._high))
-        if self._jumps:
-            np.copyto(y, self._above, where=magnitude > self._high)
-        low = magnitude <= self._low
-        if low.any():
-            np.copyto(y, self._below[0] + self._below[1] / magnitude, where=low)
-        return y
-
-    def _inside_admittance(self, magnitude: Real) -> Real:
-        inverse = 1 / magnitude
-        y = self._inside[2] * inverse
-        y += self._inside[1]
-        y *= inverse
-        y += self._inside[0]
-        if self._exponent.size:
-            y[self._odd] = self._odd_factor * magnitude[self._odd[1]] ** self._exponent
-        return y
 
 
 class _SparseResponse:
@@ -297,6 +271,10 @@ class _DenseResponse:
 
     def at_meters(self, remainder: Real) -> Real:
         return remainder.reshape(-1, remainder.shape[-1]).T @ self._meters
+
+
+def _magnitude(w: Real) -> Real:
+    return np.sqrt((w[0] + 1) ** 2 + w[1] ** 2)
 
 
 def _largest(w: Real) -> Real:

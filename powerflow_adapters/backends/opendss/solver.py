@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from powerflow_adapters.backends.opendss import flow
+from powerflow_adapters.backends.opendss.admittances import Real
 from powerflow_adapters.backends.opendss.circuit import Circuit
 from powerflow_adapters.backends.opendss.demand import NOMINAL, Multipliers
-from powerflow_adapters.backends.opendss.flow import EngineEquations, Volts
+from powerflow_adapters.backends.opendss.flow import EngineEquations, Extra, Volts
 from powerflow_adapters.backends.opendss.jacobian import Jacobian
+from powerflow_adapters.backends.opendss.jumps import Jumps
 from powerflow_adapters.backends.opendss.load_models import Phase, generator_phases, load_phases
 from powerflow_adapters.backends.opendss.meters import Meters
 from powerflow_adapters.backends.opendss.sampler import UnbalancedSampler
-from powerflow_adapters.backends.opendss.wiring import SitePhases, Wiring
+from powerflow_adapters.backends.opendss.wiring import Ports, SitePhases, Wiring
 from powerflow_adapters.backends.protocol import Sensitivities
 
 _FEWEST_SAMPLED_DRAWS = 32
@@ -23,6 +25,9 @@ _DRAWS_FOR_THE_MIDDLE = 500
 _LARGE_BATCH = 256
 _LARGE_BATCH_TOLERANCE_PU = 2e-6
 _AGREEMENT_PU = 2e-8
+_TRIES_WITH_JUMPS = 4
+# A star point between loads of no size would have no voltage.
+_SMALLEST_STAR_LOAD = 1e-9
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,8 @@ class Solver:
         self.equations = equations
         self._circuit, self._wiring = circuit, wiring
         self._load_phases: list[Phase] | None = None
+        jumping = load_phases(circuit, only_jumping=True)
+        self._jumps = Jumps(jumping) if jumping else None
 
     def take_up_positions(self) -> None:
         """Call this after the controls have moved."""
@@ -71,10 +78,24 @@ class Solver:
         """The conductors' voltages, which the engine then holds too; None if the flow diverges."""
         if not (np.isfinite(point.load).all() and np.isfinite(point.power_kva).all()):
             return None
-        self.equations.scale_loads(point.load)
+        load, start = point.load, self._start if start is None else start
+        if self.equations.demand.on_floating_stars:
+            # Only their own part of Y holds such a point, so it must have their present size.
+            load = np.where(np.abs(load) < _SMALLEST_STAR_LOAD, _SMALLEST_STAR_LOAD, load)
+            start = self.equations.rebuild(load)
+        self.equations.scale_loads(load)
         ports, port_va = point.sites.ports, point.sites.port_va(point.power_kva)
-        start = self._start if start is None else start
-        return flow.solve(self.equations, self._wiring, ports, port_va, start)
+
+        def of_sites(volts: Volts) -> tuple[Ports, NDArray[np.complex128]]:
+            return ports, np.conj(port_va / ports.across(volts))
+
+        def run(start: Volts, tolerance: float, extra: Extra | None) -> Volts | None:
+            extras: list[Extra] = [of_sites] if extra is None else [of_sites, extra]
+            return flow.solve(self.equations, self._wiring, extras, start, tolerance)
+
+        if self._jumps is None:
+            return run(start, flow.TOLERANCE_PU, None)
+        return self._jumps.solve(run, start, load)
 
     def read(self, batch: Batch, meters: Meters) -> NDArray[np.float64]:
         """The readings, of shape (draws, rows); NaN where a draw diverged."""
@@ -155,17 +176,27 @@ class Solver:
             single=large,
         )
         rise = sampler.solve(batch.power_kva, batch.load, tolerance, out)
-        if np.isnan(rise).all():
-            return everything
-        for draw in (np.nanargmin(rise), np.nanargmax(rise)):
-            own = self.solve(batch[draw], volts)
-            if own is None:
-                return everything
-            truth = meters.read(own)
-            allowed = max(tolerance, _AGREEMENT_PU) * np.maximum(meters.full_scale, truth)
-            if not (np.abs(truth - out[draw]) < allowed + meters.rounding(own)).all():
+        solved = np.argsort(rise)[: np.count_nonzero(~np.isnan(rise))]
+        # Beside a jump the two may settle on different solutions, so further draws get a say.
+        tries = 1 if self._jumps is None else _TRIES_WITH_JUMPS
+        for extremes in (solved[:tries], solved[::-1][:tries]):
+            for draw in extremes:
+                if self._agrees(batch[draw], volts, meters, out[draw], tolerance):
+                    break
+                rise[draw] = np.nan
+            else:
                 return everything
         return np.flatnonzero(np.isnan(rise))
+
+    def _agrees(
+        self, point: Point, start: Volts, meters: Meters, sampled: Real, tolerance: float
+    ) -> bool:
+        volts = self.solve(point, start)
+        if volts is None:
+            return False
+        truth = meters.read(volts)
+        allowed = max(tolerance, _AGREEMENT_PU) * np.maximum(meters.full_scale, truth)
+        return bool((np.abs(truth - sampled) < allowed + meters.rounding(volts)).all())
 
     def _each(self, batch: Batch, draws: NDArray[np.intp]) -> Iterator[tuple[int, Volts]]:
         """The draws that converge, each while the engine still holds its voltages."""

@@ -1,5 +1,7 @@
 import pytest
 
+from powerflow_adapters.backends.opendss.solver import Solver
+
 pytest.importorskip("opendssdirect", reason="needs the opendss extra")
 
 
@@ -14,3 +16,11 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def engine_flows(monkeypatch):
+    """A list that grows with each power flow in the engine."""
+    calls, solve = [], Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda *args: calls.append(1) or solve(*args))
+    return calls

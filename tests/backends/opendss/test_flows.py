@@ -8,7 +8,7 @@ import pytest
 from powerflow_adapters.backends import FeederError, Generator, Injections
 from powerflow_adapters.backends.inverters import Inverter
 from powerflow_adapters.backends.names import find_bus
-from powerflow_adapters.backends.opendss import OpenDSSBackend, flow, load_models, sampler
+from powerflow_adapters.backends.opendss import OpenDSSBackend, load_models, sampler
 from tests.backends.opendss.models import FOUR_WIRE, SPLIT_PHASE, THREE_WIRE, feeder, point
 from tests.backends.opendss.plain import PlainOpenDSS
 
@@ -44,14 +44,6 @@ def draws(count, *, load_varies=True):
     rng = np.random.default_rng(0)
     power = rng.uniform(0, 1, (count, 3)) * [3000, 300, 200] + 100j * rng.normal(size=(count, 3))
     return Injections(BUSES, power, rng.uniform(0.3, 1.6, count) if load_varies else 0.8)
-
-
-@pytest.fixture
-def engine_flows(monkeypatch):
-    """A list that grows with each power flow in the engine."""
-    calls, solve = [], flow.solve
-    monkeypatch.setattr(flow, "solve", lambda *args: calls.append(1) or solve(*args))
-    return calls
 
 
 @pytest.mark.parametrize("element", ELEMENTS)

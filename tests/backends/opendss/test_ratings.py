@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from powerflow_adapters.backends import FeederError, Injections
-from powerflow_adapters.backends.opendss import OpenDSSBackend, flow, sampler
+from powerflow_adapters.backends.opendss import OpenDSSBackend, sampler
 from powerflow_adapters.backends.ratings import HasRatings
 from tests.backends.opendss.models import (
     FOUR_WIRE,
@@ -66,16 +66,15 @@ def everywhere(backend):
     ("count", "dense", "tolerance"),
     [(3, True, 2e-6), (40, True, 2e-6), (40, False, 2e-6), (256, True, 2e-5)],
 )
-def test_loading_is_the_engines(write, monkeypatch, count, dense, tolerance):
+def test_loading_is_the_engines(write, monkeypatch, engine_flows, count, dense, tolerance):
     if not dense:
         monkeypatch.setattr(sampler, "_MAX_DENSE_PORTS", 0)
     path = write(feeder(ASSORTED))
     backend, batch = OpenDSSBackend(path), draws(count)
     assert isinstance(backend, HasRatings)
-    calls, solve = [], flow.solve
-    monkeypatch.setattr(flow, "solve", lambda *args: calls.append(1) or solve(*args))
+    engine_flows.clear()
     flows = backend.flows(batch, everywhere(backend))
-    assert len(calls) == 3
+    assert len(engine_flows) == 3
     assert np.abs(flows.v_pu - backend.voltages(batch)).max() < 1e-6
     ours, truth = (
         loadings(backend, flows.through),
