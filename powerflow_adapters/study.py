@@ -12,7 +12,7 @@ import jointbounds as jb
 from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, shown
 from powerflow_adapters.definition.keys import KEYS, checked_samples, definition_of
-from powerflow_adapters.definition.methods import checked_methods
+from powerflow_adapters.definition.methods import check_given, checked_methods
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.results.formats import counted
 from powerflow_adapters.run.results import Results, results_of
@@ -34,12 +34,15 @@ class Study:
             the keys of `inverters`.
         title: Of the report.
         backend: The engine, if not the one that the file's type suggests.
-        inverters: Defaults for those sites: `pf`, `volt_var`, `volt_watt`, `priority` and
+        loads: A profile for each load: "model" for the model's own shapes, or a table like
+            `profiles` with columns named after loads or their buses.
+        inverters: Defaults for the sites in `pv`: `pf`, `volt_var`, `volt_watt`, `priority` and
             `curtailable`.
         existing_pv: Take the PV in the feeder's model as sites, too, with their own inverters.
             A dict of the keys of `inverters` does so, and changes them.
         methods: Those to compare, as names or as objects with `solve(model)`. By default
             `joint-ac`, or on "ieee37" the default study's six.
+        given: Your own set-points, for the method "given" to judge: a table like `profiles`.
         samples: The nonlinear power flows that check each step and method: 10,000, or 0 for none.
         seed: Of all random draws.
         eps: The highest allowed probability that any voltage or loading leaves its limits: 0.01.
@@ -76,9 +79,11 @@ class Study:
         *,
         title: str | None = None,
         backend: str | None = None,
+        loads: Any = None,
         inverters: Mapping[str, Any] | None = None,
         existing_pv: bool | Mapping[str, Any] | None = None,
         methods: Sequence[str | jb.methods.Method] | None = None,
+        given: Any = None,
         samples: int | None = None,
         seed: int | None = None,
         eps: float | None = None,
@@ -189,6 +194,7 @@ class Study:
         """
         definition, faults = self._definition, Faults()
         chosen = checked_methods(faults, definition.methods if methods is None else methods)
+        check_given(faults, chosen, definition.timeline.given is not None)
         draws = checked_samples(
             faults, definition.settings["samples"] if samples is None else samples
         )

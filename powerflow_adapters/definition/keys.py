@@ -17,15 +17,19 @@ from powerflow_adapters.backends.names import layout_of
 from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, kinds_of, shown
 from powerflow_adapters.definition.forecast_errors import ForecastErrors, forecast_errors
-from powerflow_adapters.definition.methods import checked_methods
+from powerflow_adapters.definition.given import given_setpoints
+from powerflow_adapters.definition.loads import StudyLoads, study_loads
+from powerflow_adapters.definition.methods import GIVEN, check_given, checked_methods
 from powerflow_adapters.definition.sites import existing_pv_keys, listed_sites, with_existing_pv
 from powerflow_adapters.definition.sources import Source, is_pandas, located, source_of
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.inputs import ProfileOptions, Profiles, read_profiles
 from powerflow_adapters.opf import JOINT_AC, Costs, Curtailment, Settings, Site
 from powerflow_adapters.opf.methods import StudyMethod
+from powerflow_adapters.opf.settings import Setpoints
 from powerflow_adapters.results import fingerprint
 from powerflow_adapters.results.outcomes import Timeline
+from powerflow_adapters.results.record import Origin
 from powerflow_adapters.results.sites import site_entry
 
 #: The top-level keys of a study file, which are also the arguments of `Study`.
@@ -34,10 +38,12 @@ KEYS: dict[str, Any] = {
     "feeder": Any,
     "backend": str,
     "profiles": Any,
+    "loads": Any,
     "pv": Any,
     "inverters": Any,
     "existing_pv": bool | Mapping[str, Any],
     "methods": Any,
+    "given": Any,
     "samples": Any,
     "seed": int,
     **kinds_of(Settings),
@@ -60,6 +66,7 @@ class Definition:
         digests: Of the inputs that the settings only name.
         checksums: Of the feeder's files when they were read, by path.
         notes: What the user should know of how the inputs were read.
+        origin: Of the feeder, for a later export.
     """
 
     curtailment: Curtailment
@@ -73,6 +80,7 @@ class Definition:
     digests: dict[str, str]
     checksums: dict[str, str]
     notes: tuple[str, ...]
+    origin: Origin
 
 
 def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Definition:
@@ -83,7 +91,10 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     is_paper = getattr(feeder, "name", None) == "ieee37"  # a file's name has its suffix
     if "methods" not in keys:
         keys["methods"] = read_keys(DEFAULT_STUDY)["methods"] if is_paper else [JOINT_AC]
+        if "given" in keys:
+            keys["methods"] = [GIVEN, *keys["methods"]]
     methods = checked_methods(faults, keys["methods"])
+    check_given(faults, methods, "given" in keys)
     samples = checked_samples(faults, keys.get("samples", DEFAULT_SAMPLES))
     if keys.get("seed", 0) < 0:
         faults.add(f"seed: {keys['seed']} is negative.")
@@ -104,17 +115,24 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
 
     # Columns are matched to sites by name, so files are read only once the sites are known.
     known = sites if feeder is not None or existing is None else []
-    origin, profiles = _profiles(faults, keys.get("profiles"), known, folder)
+    origin, profiles = _profiles(faults, keys.get("profiles"), known, folder, "loads" not in keys)
+    zone = origin and (_zone_of(origin.data) | origin.given).get("timezone")
+    loads = study_loads(faults, keys.get("loads"), feeder, profiles, zone, folder)
+    own = None
+    if "given" in keys:
+        own = given_setpoints(
+            faults, keys["given"], feeder, known, settings, profiles, zone, folder
+        )
     errors = forecast_errors(faults, keys.get("uncertainty", {}), known, folder, settings.eps)
     controls = tuple(feeder.positions()) if isinstance(feeder, HasControls) else ()
     if profiles is not None:
         faults.found += sizes.size_faults(len(profiles), len(methods), len(sites), len(controls))
     curtailment = None if feeder is None else _curtailment(faults, feeder, sites, settings, errors)
     faults.raise_any(source)
-    assert feeder and curtailment and origin and profiles  # noqa: PT018 (None comes with a fault)
+    assert feeder and curtailment and origin and profiles and loads  # noqa: PT018 (else a fault)
 
     layout, sites = layout_of(feeder), list(curtailment.sites)
-    timeline = _timeline(profiles, sites)
+    timeline = _timeline(profiles, sites, loads, own.steps if own else None)
     path = _path_of(keys["feeder"], folder)
     checksums = fingerprint.file_checksums(layout.files or ([path.resolve()] if path else []))
     name = _name_of(keys["feeder"], feeder)
@@ -123,7 +141,9 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         "feeder": name,
         "backend": keys.get("backend"),
         "profiles": _zone_of(origin.data) | origin.given,
+        "loads": loads.record,
         "methods": [method.name for method in methods],
+        "given": own and own.record,
         "samples": samples,
         "seed": keys.get("seed", 0),
         **dataclasses.asdict(settings),
@@ -142,6 +162,19 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
             _plain(model.mean), np.asarray(model.cov, dtype=float), model.samples, errors.held_out
         ),
     }
+    if each := loads.profiles:
+        digests["the loads' data"] = fingerprint.digest(each.series_of_load, each.series)
+    if own:
+        digests["the given set-points"] = own.digest
+        notes += own.notes
+    notes = [
+        *layout.notes,
+        *curtailment.notes,
+        *notes,
+        *profiles.notes,
+        *loads.notes,
+        *errors.notes,
+    ]
     return Definition(
         curtailment,
         methods,
@@ -153,7 +186,8 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         settings=_plain(used),
         digests=digests,
         checksums=checksums,
-        notes=(*notes, *profiles.notes, *errors.notes),
+        notes=tuple(dict.fromkeys(notes)),
+        origin=Origin(str(path.resolve()) if path else None, sorted(checksums.values())),
     )
 
 
@@ -221,7 +255,7 @@ def _feeder(faults: Faults, keys: dict[str, Any], folder: Path, readable: bool) 
 
 
 def _profiles(
-    faults: Faults, given: Any, sites: list[Site], folder: Path
+    faults: Faults, given: Any, sites: list[Site], folder: Path, needs_load: bool
 ) -> tuple[Source[ProfileOptions] | None, Profiles | None]:
     if given is None:
         faults.add('profiles: it is missing. Give "august-2012" or the path of a table of times.')
@@ -229,17 +263,21 @@ def _profiles(
     origin = source_of(faults, "profiles", given, ProfileOptions, folder, BUILT_IN_PROFILES)
     if origin is not None and sites:
         with faults.caught("profiles: "):
-            return origin, read_profiles(origin.data, sites, origin.options)
+            return origin, read_profiles(origin.data, sites, origin.options, needs_load=needs_load)
     return origin, None
 
 
-def _timeline(profiles: Profiles, sites: list[Site]) -> Timeline:
+def _timeline(
+    profiles: Profiles, sites: list[Site], loads: StudyLoads, given: tuple[Setpoints, ...] | None
+) -> Timeline:
     kw, measured = [site.kw for site in sites], profiles.measured_pv
     return Timeline(
         tuple(profiles.labels()),
         profiles.hours,
         forecast_kw=profiles.site_pv() * kw,
-        load_scale=profiles.load,
+        load_scale=loads.scale,
+        loads=loads.profiles,
+        given=given,
         measured_kw=None if measured is None else measured[:, profiles.series_of_site] * kw,
     )
 
@@ -269,6 +307,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, date):
         return value.isoformat()
     return _plain(value.tolist()) if hasattr(value, "tolist") else value

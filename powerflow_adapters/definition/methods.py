@@ -8,6 +8,8 @@ from powerflow_adapters.definition.faults import Faults, shown
 from powerflow_adapters.opf.methods import StudyMethod
 from powerflow_adapters.results.object_digest import object_digest
 
+GIVEN = "given"
+
 
 def checked_methods(faults: Faults, given: Any) -> list[StudyMethod]:
     """The methods in a list, in a text with commas, or a single object. Repeats are dropped."""
@@ -33,6 +35,15 @@ def checked_methods(faults: Faults, given: Any) -> list[StudyMethod]:
                 "could not tell them apart. Give each its own `name`, in a subclass if need be."
             )
     return list(by_name.values())
+
+
+def check_given(faults: Faults, methods: list[StudyMethod], has_setpoints: bool) -> None:
+    """The method that judges the user's set-points needs some."""
+    if not has_setpoints and any(m.name == GIVEN and m.method is None for m in methods):
+        faults.add(
+            f'methods: "{GIVEN}" judges your own set-points. Name them, as in '
+            'given = "setpoints.csv".'
+        )
 
 
 def _named(faults: Faults, given: str) -> StudyMethod | None:

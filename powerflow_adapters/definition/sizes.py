@@ -9,13 +9,25 @@ MAX_SAMPLES = 10_000_000
 MAX_JOBS = 256
 MAX_STEP_ROWS = 2_000_000  # steps × methods
 MAX_SETPOINTS = 40_000_000  # steps × methods × (sites + controls)
+MAX_LOAD_FACTORS = 20_000_000  # steps × loads, where loads have their own profiles
+
+_REMEDY = "Split the study with profiles.start and profiles.end"
+
+
+def load_faults(steps: int, loads: int) -> list[str]:
+    """What makes profiles for so many loads too large, if anything does."""
+    if steps * loads <= MAX_LOAD_FACTORS:
+        return []
+    return [
+        f"loads: {steps:,} steps and {loads:,} loads make {steps * loads:,} factors, more than "
+        f"the limit of {MAX_LOAD_FACTORS:,}. {_REMEDY}."
+    ]
 
 
 def size_faults(steps: int, methods: int, sites: int, controls: int = 0) -> list[str]:
     """What makes a study of this size too large, if anything does."""
-    remedy = "Split the study with profiles.start and profiles.end"
     if steps > MAX_STEPS:
-        return [f"profiles: {steps:,} steps are more than the limit of {MAX_STEPS:,}. {remedy}."]
+        return [f"profiles: {steps:,} steps are more than the limit of {MAX_STEPS:,}. {_REMEDY}."]
     for what, count, limit in (
         ("rows of steps.csv", steps * methods, MAX_STEP_ROWS),
         ("set-points", steps * methods * (sites + controls), MAX_SETPOINTS),
@@ -24,6 +36,6 @@ def size_faults(steps: int, methods: int, sites: int, controls: int = 0) -> list
             return [
                 f"profiles: {steps:,} steps, {counted(methods, 'method')} and "
                 f"{sites:,} sites make {count:,} {what}, more than the limit of {limit:,}. "
-                f"{remedy}, or run fewer methods at a time."
+                f"{_REMEDY}, or run fewer methods at a time."
             ]
     return []

@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from powerflow_adapters.backends.names import did_you_mean
 from powerflow_adapters.definition.faults import Faults, kinds_of, shown
+from powerflow_adapters.inputs.options import TimeOptions
 
 Options = TypeVar("Options")
+Timed = TypeVar("Timed", bound=TimeOptions)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ def located(path: str | os.PathLike[str], folder: Path) -> Path:
         if os.path.exists(folder / spelling):
             return folder / spelling
     return folder / text
+
+
+def in_zone(options: Timed, zone: str | None) -> Timed:
+    """A second table's options, with the profiles' time zone unless it names its own."""
+    return replace(options, timezone=options.timezone or zone)
 
 
 def is_pandas(value: object) -> bool:

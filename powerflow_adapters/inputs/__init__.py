@@ -1,27 +1,43 @@
-"""A study's data as people save them: profiles, histories of errors, and covariances.
+"""A study's data as people save them: profiles, loads, set-points, histories and covariances.
 
 `sources` turns a text file (`text`, `delimited`), a workbook (`workbooks`) or a pandas object
 (`frames`) into one `tables.Table` of cells with their line numbers; `rows` and `headings` find its
 header. `numbers` reads a column, `power` gives it a unit, and `stamps`, `zones` and `timeline` read
-the times. `profiles`, `history` and `covariance` put these together, as the `options` ask. No
+the times. `profiles`, `history` and `covariance` put these together, as the `options` ask.
+`loads` and `setpoints` also match their `names` to the study's, and their rows to its steps with
+`alignment`; `schedules` does both for a table with a row for each name. No
 reader knows a feeder or a method.
 """
 
 from powerflow_adapters.inputs.covariance import read_covariance
 from powerflow_adapters.inputs.history import History, read_history
-from powerflow_adapters.inputs.options import HistoryOptions, ProfileOptions, TableOptions
+from powerflow_adapters.inputs.loads import NamedLoad, read_loads
+from powerflow_adapters.inputs.options import (
+    GivenOptions,
+    HistoryOptions,
+    LoadOptions,
+    ProfileOptions,
+    TableOptions,
+)
 from powerflow_adapters.inputs.profiles import Profiles, read_profiles
+from powerflow_adapters.inputs.setpoints import read_positions, read_setpoints
 from powerflow_adapters.inputs.text import InputError, read_text
 
 __all__ = [
+    "GivenOptions",
     "History",
     "HistoryOptions",
     "InputError",
+    "LoadOptions",
+    "NamedLoad",
     "ProfileOptions",
     "Profiles",
     "TableOptions",
     "read_covariance",
     "read_history",
+    "read_loads",
+    "read_positions",
     "read_profiles",
+    "read_setpoints",
     "read_text",
 ]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Protocol
+from typing import Any, Protocol
 
 from powerflow_adapters.inputs.text import InputError
 
@@ -43,8 +43,8 @@ class TableOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeriesOptions(TableOptions):
-    """How to read PV power over time.
+class TimeOptions(TableOptions):
+    """How to read a table's times.
 
     Attributes:
         time_column: The column of times, or the two columns of date and time of day.
@@ -54,6 +54,63 @@ class SeriesOptions(TableOptions):
             are converted to it.
         start: The first day or time to keep.
         end: The last day or time to keep. A day is kept whole.
+    """
+
+    time_column: str | Sequence[str] | None = None
+    time_format: str | None = None
+    day_first: bool | None = None
+    timezone: str | None = None
+    start: str | date | None = None
+    end: str | date | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.day_first, bool | None):
+            raise InputError(f"day_first: {self.day_first!r} is not true or false.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadOptions(TimeOptions):
+    """How to read a profile for each load.
+
+    Attributes:
+        unit: Like `SeriesOptions.pv_unit`. A "fraction" multiplies the load's P and Q.
+        columns: Whether the headings name "loads" or "buses", where they could be either.
+    """
+
+    unit: str | None = None
+    columns: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_choice("unit", self.unit, UNITS)
+        _check_choice("columns", self.columns, ("loads", "buses"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenOptions(TimeOptions):
+    """How to read the user's own set-points.
+
+    Attributes:
+        unit: "fraction" or "percent" for shares; "W", "kW" or "MW" for caps.
+        method: Whose rows to take, if the table has several.
+        positions: The data that hold the controls' positions, or False for none.
+    """
+
+    unit: str | None = None
+    method: str | None = None
+    positions: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_choice("unit", self.unit, UNITS[:5])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesOptions(TimeOptions):
+    """How to read PV power over time.
+
+    Attributes:
         pv_column: The column of every site that has none of its own.
         site_columns: Each site's column, by the site's name. A column named like a site is
             that site's anyway.
@@ -63,12 +120,6 @@ class SeriesOptions(TableOptions):
             or energy. Each site then follows it in proportion to its own rating.
     """
 
-    time_column: str | Sequence[str] | None = None
-    time_format: str | None = None
-    day_first: bool | None = None
-    timezone: str | None = None
-    start: str | date | None = None
-    end: str | date | None = None
     pv_column: str | None = None
     site_columns: Mapping[str, str] = field(default_factory=dict)
     pv_unit: str | None = None
@@ -78,8 +129,6 @@ class SeriesOptions(TableOptions):
         super().__post_init__()
         _check_choice("pv_unit", self.pv_unit, UNITS)
         _check_positive("pv_rating_kw", self.pv_rating_kw)
-        if not isinstance(self.day_first, bool | None):
-            raise InputError(f"day_first: {self.day_first!r} is not true or false.")
 
 
 @dataclass(frozen=True, kw_only=True)

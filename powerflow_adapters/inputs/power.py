@@ -135,6 +135,22 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
     return named or numbers.unit or "fraction"
 
 
+def read_named(
+    table: Table, column: int, rows: NDArray[np.intp], names: Sequence[str], unit: str | None
+) -> tuple[NDArray[np.float64], str | None]:
+    """A column that may be headed by one of these names, and its unit if anything states one."""
+    numbers, heading = read_numbers(table, column, rows), table.header[column]
+    if key(heading) in map(key, names) and unit_named(remark(heading)):
+        if unit is None:
+            raise InputError(
+                f'{table.name}: "{heading}" is a name, so "{remark(heading)}" may or may not be '
+                'the unit of its column. Give unit, such as "fraction" or "kW".'
+            )
+        return numbers.values, unit
+    unit_of(table, column, numbers, unit, "unit")
+    return numbers.values, unit or numbers.unit
+
+
 def kw_per_unit(table: Table, column: int, unit: str, step_hours: float | None) -> float | None:
     """The power that 1 in this unit stands for; None for a fraction or a percentage."""
     if unit.endswith("Wh"):

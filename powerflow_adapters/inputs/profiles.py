@@ -22,16 +22,16 @@ from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
 from powerflow_adapters.inputs.timeline import (
     TimedRows,
-    find_time_columns,
     read_timeline,
     refuse_gaps,
+    require_time_columns,
     time_headings,
     time_labels,
 )
 
 _LOAD_NAMES = ("load", "demand", "consumption", "load scale", "load factor", "loadmult", "last")
-_USUAL_LOAD_FACTOR = 2
-_MAX_LOAD_FACTOR = 10
+USUAL_LOAD_FACTOR = 2
+MAX_LOAD_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Profiles:
         series_of_site: Which series each site follows. Sites may share one.
         measured_pv: Like `pv`, what really came, if the forecast was made from measurements.
         notes: What the user should know of how the data were read.
+        has_load: False if the table has no load and needed none. `load` is then 1.
     """
 
     times: NDArray[np.datetime64]
@@ -57,6 +58,7 @@ class Profiles:
     series_of_site: NDArray[np.intp]
     measured_pv: NDArray[np.float64] | None = None
     notes: tuple[str, ...] = ()
+    has_load: bool = True
 
     def __len__(self) -> int:
         return len(self.times)
@@ -71,7 +73,11 @@ class Profiles:
 
 
 def read_profiles(
-    source: Any, sites: Sequence[Rated], options: ProfileOptions | None = None
+    source: Any,
+    sites: Sequence[Rated],
+    options: ProfileOptions | None = None,
+    *,
+    needs_load: bool = True,
 ) -> Profiles:
     """Read PV and load over time.
 
@@ -79,6 +85,7 @@ def read_profiles(
         source: The path of a text file or an .xlsx workbook, or a pandas object.
         sites: The PV sites, whose names and ratings give the columns their meaning.
         options: What the file does not say for itself.
+        needs_load: False if each load may have a profile from elsewhere.
 
     Raises:
         InputError: With the line, the cause and the remedy.
@@ -87,16 +94,11 @@ def read_profiles(
     load_names = _LOAD_NAMES if options.load_column is None else [options.load_column]
     expected = [*time_headings(options), *pv_headings(sites, options), *load_names]
     table = read_table(source, options, expected, "profiles")
-    time_columns = find_time_columns(table, options)
-    if not time_columns:
-        raise InputError(
-            f'{table.name}: no column holds the time. Name one "time", or give time_column. '
-            + table.listing()
-        )
+    time_columns = require_time_columns(table, options)
     if table.header[time_columns[0]][:4].isdigit() and options.time_column is None:
         raise InputError(f"{table.name}: there is no header. Add a first line like time,pv,load.")
     sources = find_sources(table, sites, options)
-    load_column = _find_load(table, options)
+    load_column = _find_load(table, options, needs_load)
     for site, one in zip(sites, sources, strict=True):
         if one.column == load_column or one.column in time_columns:
             raise InputError(
@@ -113,11 +115,10 @@ def read_profiles(
     values = np.empty((len(timeline.rows), len(series) + 1))
     for one, index in series.items():
         values[:, index] = read_pv(table, one, timeline.rows, options, reading_hours)
-    values[:, -1] = (
-        options.constant_load
-        if load_column is None
-        else _read_load(table, load_column, timeline.rows, options, reading_hours)
-    )
+    if load_column is None:
+        values[:, -1] = 1 if options.constant_load is None else options.constant_load
+    else:
+        values[:, -1] = _read_load(table, load_column, timeline.rows, options, reading_hours)
 
     columns = [one.column for one in series] + [load_column or 0]
     complete = _complete_rows(table, timeline, values, columns, options.gaps)
@@ -140,16 +141,17 @@ def read_profiles(
         series_of_site=np.array([series[one] for one in sources], dtype=np.intp),
         measured_pv=measured,
         notes=tuple(table.notes),
+        has_load=load_column is not None or options.constant_load is not None,
     )
 
 
-def _find_load(table: Table, options: ProfileOptions) -> int | None:
+def _find_load(table: Table, options: ProfileOptions, needed: bool) -> int | None:
     if options.constant_load is not None:
         return None
     if options.load_column is not None:
         return table.require(options.load_column, "load_column")
     column = table.find(*_LOAD_NAMES)
-    if column is None:
+    if column is None and needed:
         raise InputError(
             f'{table.name}: no column holds the load. Name one "load", or give load_column, or '
             f"give constant_load, a factor on the feeder's loads. {table.listing()}"
@@ -181,16 +183,16 @@ def _read_load(
         )
     else:
         factor = numbers.values * kw / options.load_base_kw
-    wrong = (factor > _MAX_LOAD_FACTOR) | (factor < -NIGHT_DRAW)
+    wrong = (factor > MAX_LOAD_FACTOR) | (factor < -NIGHT_DRAW)
     if wrong.any():
         at = int(wrong.argmax())
         raise table.fault(
             rows[at],
             f'{table.cells(column)[rows[at]].strip()} in column "{heading}" would multiply every '
-            f"load by {factor[at]:.3g}, and only 0 to {_MAX_LOAD_FACTOR} is plausible. It was "
+            f"load by {factor[at]:.3g}, and only 0 to {MAX_LOAD_FACTOR} is plausible. It was "
             f'read as "{unit}": check load_unit and load_base_kw.',
         )
-    if not (options.load_unit or numbers.unit) and (factor > _USUAL_LOAD_FACTOR).any():
+    if not (options.load_unit or numbers.unit) and (factor > USUAL_LOAD_FACTOR).any():
         table.note(
             f'column "{heading}" multiplies every load by up to {np.nanmax(factor):.3g}. If it '
             'holds power, give load_unit and load_base_kw; if not, load_unit = "fraction".'

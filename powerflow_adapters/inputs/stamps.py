@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from powerflow_adapters.inputs.options import SeriesOptions
+from powerflow_adapters.inputs.options import TimeOptions
 from powerflow_adapters.inputs.tables import Table
 
 DAY_S = 86_400
@@ -59,7 +59,7 @@ class Stamps:
     offset_s: NDArray[np.int64] | None
 
 
-def read_stamps(table: Table, cells: Sequence[str], options: SeriesOptions) -> Stamps:
+def read_stamps(table: Table, cells: Sequence[str], options: TimeOptions) -> Stamps:
     """Read one time from each cell."""
     if options.time_format is not None:
         return _formatted(table, cells, options.time_format)

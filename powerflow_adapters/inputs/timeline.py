@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.inputs.headings import key, stem
-from powerflow_adapters.inputs.options import SeriesOptions
+from powerflow_adapters.inputs.options import TimeOptions
 from powerflow_adapters.inputs.stamps import (
     DAY_S,
     Stamps,
@@ -41,7 +41,7 @@ _ZONE_IN_HEADING = re.compile(
 # Databases write the year 1 or 9999 for a time that is missing.
 _EARLIEST_S, _LATEST_S = np.array(["1900", "2200"], "datetime64[s]").astype(np.int64)
 # Loggers stamp a reading a few seconds early or late.
-_JITTER = 0.05
+JITTER = 0.05
 _CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europe/Berlin".'
 
 
@@ -77,7 +77,7 @@ class TimedRows:
         """Whether each row is followed by the next after one step."""
         # On the clock, a day is a day even when it has 23 or 25 hours.
         intervals = np.diff(self.clock_s) if step_s >= DAY_S - 3600 else self.intervals_s
-        return np.abs(intervals - step_s) <= _JITTER * step_s
+        return np.abs(intervals - step_s) <= JITTER * step_s
 
     def reading_hours(self, *, may_lack_rows: bool) -> float | None:
         """The time over which each row's energy was metered, or None if it is not the same."""
@@ -106,7 +106,7 @@ def time_labels(times: NDArray[np.datetime64], offset_s: NDArray[np.int64] | Non
     return [text.replace("T", " ") + suffix[s] for text, s in zip(texts, offsets, strict=True)]
 
 
-def time_headings(options: SeriesOptions) -> list[str]:
+def time_headings(options: TimeOptions) -> list[str]:
     """The headings under which times are looked for."""
     named = options.time_column
     if named is None:
@@ -114,7 +114,7 @@ def time_headings(options: SeriesOptions) -> list[str]:
     return [named] if isinstance(named, str) else list(named)
 
 
-def find_time_columns(table: Table, options: SeriesOptions) -> list[int]:
+def find_time_columns(table: Table, options: TimeOptions) -> list[int]:
     """The columns that together give the time; none if the table has no times."""
     if options.time_column is not None:
         return [table.require(name, "time_column") for name in time_headings(options)]
@@ -135,13 +135,23 @@ def find_time_columns(table: Table, options: SeriesOptions) -> list[int]:
     return dated if len(dated) == 1 else []
 
 
+def require_time_columns(table: Table, options: TimeOptions) -> list[int]:
+    """The same, for a table that must have times."""
+    if columns := find_time_columns(table, options):
+        return columns
+    raise InputError(
+        f'{table.name}: no column holds the time. Name one "time", or give time_column. '
+        + table.listing()
+    )
+
+
 def _looks_like_date(table: Table, column: int) -> bool:
     content = table.columns[column]
     pattern = r" *\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}"
     return isinstance(content, str) and re.match(pattern, content) is not None
 
 
-def read_timeline(table: Table, columns: list[int], options: SeriesOptions) -> TimedRows:
+def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> TimedRows:
     """Sort the rows within the date range by time, and refuse a time that occurs twice."""
     stamps = read_stamps(table, _time_cells(table, columns), options)
     if (absurd := (stamps.clock_s < _EARLIEST_S) | (stamps.clock_s >= _LATEST_S)).any():
@@ -220,7 +230,7 @@ def _time_cells(table: Table, columns: list[int]) -> list[str]:
     return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
 
 
-def _within_range(table: Table, timeline: TimedRows, options: SeriesOptions) -> TimedRows:
+def _within_range(table: Table, timeline: TimedRows, options: TimeOptions) -> TimedRows:
     keep = np.ones(len(timeline.rows), dtype=bool)
     if options.start is not None:
         keep &= _seconds_after(timeline, "start", options.start) >= 0

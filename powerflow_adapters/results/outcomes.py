@@ -3,8 +3,8 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.opf import Step
+from powerflow_adapters.opf.settings import Setpoints
 
 #: The columns of steps.csv after `time` and `method`, in order; `StepResult` explains most.
 #: All numbers are held as floats. They are NaN, and texts empty, where they were not computed.
@@ -48,7 +49,30 @@ STEP_COLUMNS: dict[str, type] = {
 WARNING_SEPARATOR = " | "
 
 #: Statuses of steps whose set-points do what their method promises.
-SOLVED = ("optimal", "user_limit")
+SOLVED = ("optimal", "user_limit", "safe")
+
+
+@dataclass(frozen=True)
+class LoadProfiles:
+    """A factor on each load at each step. Loads with the same factors share a series.
+
+    Attributes:
+        names: Of all the backend's loads, in its order.
+        series_of_load: Which series each follows.
+        series: Of shape (steps, series).
+    """
+
+    names: tuple[str, ...]
+    series_of_load: NDArray[np.intp]
+    series: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, names: Sequence[str], factors: NDArray[np.float64]) -> Self:
+        """From factors of shape (steps, loads)."""
+        first: dict[bytes, int] = {}
+        leads = [first.setdefault(own.tobytes(), load) for load, own in enumerate(factors.T)]
+        distinct, series_of_load = np.unique(leads, return_inverse=True)
+        return cls(tuple(names), series_of_load, factors[:, distinct])
 
 
 @dataclass(frozen=True)
@@ -59,8 +83,10 @@ class Timeline:
         labels: Local times in ISO form, with their UTC offset if it is known.
         hours: Each step's length, of shape (steps,).
         forecast_kw: Of shape (steps, sites).
-        load_scale: Of shape (steps,).
+        load_scale: Of shape (steps,). With `loads`, it only tells their total.
         measured_kw: Like `forecast_kw`, what really came, if that is known. It is not stored.
+        loads: Each load's own factors, if the study has those.
+        given: The user's own set-points at each step, if any. They are stored as an outcome.
     """
 
     labels: tuple[str, ...]
@@ -68,18 +94,23 @@ class Timeline:
     forecast_kw: NDArray[np.float64]
     load_scale: NDArray[np.float64]
     measured_kw: NDArray[np.float64] | None = None
+    loads: LoadProfiles | None = None
+    given: tuple[Setpoints, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def step(self, row: int, index: int) -> Step:
         """One row as the optimal power flow takes it; `index` is its place in the whole study."""
+        loads = self.loads
         return Step(
             # Sums over strided and packed rows round differently, and workers get theirs packed.
             np.ascontiguousarray(self.forecast_kw[row]),
-            float(self.load_scale[row]),
+            1.0 if loads else float(self.load_scale[row]),
             float(self.hours[row]),
             index,
+            load_factors=loads.series[row, loads.series_of_load] if loads else None,
+            given=self.given[row] if self.given else None,
             time=datetime.fromisoformat(self.labels[row]).replace(tzinfo=None),
         )
 
@@ -90,6 +121,8 @@ class Timeline:
             self.forecast_kw[steps],
             self.load_scale[steps],
             None if self.measured_kw is None else self.measured_kw[steps],
+            self.loads and replace(self.loads, series=self.loads.series[steps]),
+            self.given and self.given[steps],
         )
 
 

@@ -22,10 +22,24 @@ class Description(NamedTuple):
     Attributes:
         summary: What it does, in one sentence.
         nonlinear: Whether it holds the risk under the power flow itself, not a linear model.
+        judges: Whether it chooses nothing, and only tells the risk of set-points.
     """
 
     summary: str = ""
     nonlinear: bool = False
+    judges: bool = False
+
+
+class Origin(NamedTuple):
+    """Where the feeder was read from.
+
+    Attributes:
+        path: Of its main file, if it has one.
+        checksums: The SHA-256 of all its files, sorted.
+    """
+
+    path: str | None
+    checksums: list[str]
 
 
 class Binding(NamedTuple):
@@ -48,6 +62,7 @@ class Record:
         controls: The names of the regulators and capacitors.
         stated: For each method, stored totals that stand in place of computed ones.
         ratings: The lines and transformers whose loading was held, each with the rating in force.
+        origin: Of the feeder. The first release stored none.
     """
 
     settings: dict[str, Any]
@@ -62,11 +77,17 @@ class Record:
     outcomes: Outcomes
     stated: Mapping[str, dict[str, float]] = field(default_factory=dict)
     ratings: tuple[Rating, ...] = ()
+    origin: Origin | None = None
 
     @property
     def methods(self) -> list[str]:
         """The methods' names, in the order of the outcomes."""
         return self.settings["methods"]
+
+    @property
+    def judged(self) -> list[str]:
+        """The methods that only tell a risk."""
+        return [method for method in self.methods if self.descriptions[method].judges]
 
     @cached_property
     def bus_of_node(self) -> dict[str, str]:
@@ -84,7 +105,7 @@ class Record:
     @cached_property
     def totals(self) -> dict[str, dict[str, float]]:
         """The summary without pandas, which takes longer to import than a small study to run."""
-        totals = totals_of(self.by_method, self.timeline, self.settings["eps"])
+        totals = totals_of(self.by_method, self.timeline, self.settings["eps"], self.judged)
         return {method: row | self.stated.get(method, {}) for method, row in totals.items()}
 
     def binding(self, method: str) -> list[Binding]:

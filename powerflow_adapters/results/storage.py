@@ -1,5 +1,6 @@
-"""Results as files, in format 1. Later releases may add keys and columns, but drop none."""
+"""Results as files. Later releases may add files, keys and columns, but drop none."""
 
+import csv
 import dataclasses
 import hashlib
 import json
@@ -14,18 +15,27 @@ from numpy.typing import NDArray
 
 from powerflow_adapters import opf
 from powerflow_adapters.backends.protocol import Layout
+from powerflow_adapters.backends.ratings import Rating
 from powerflow_adapters.results.cells import cells, lines, unguarded
 from powerflow_adapters.results.fingerprint import file_checksum
-from powerflow_adapters.results.outcomes import STEP_COLUMNS, Outcomes, Timeline, blank_column
-from powerflow_adapters.results.record import Description, Record
+from powerflow_adapters.results.outcomes import (
+    STEP_COLUMNS,
+    LoadProfiles,
+    Outcomes,
+    Timeline,
+    blank_column,
+)
+from powerflow_adapters.results.record import Description, Origin, Record
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+# Format 2 has caps. A reader of format 1 would present their expected shares as set-points.
+SHARES_FORMAT, CAPS_FORMAT = 1, 2
 GENERATOR = "jointbounds"
 SUMMARY = "summary.json"
 REPORT = "report.html"
 DATA_FILES = ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv", "layout.json")
+LOAD_FACTORS = "load_factors.csv"  # only where loads have their own profiles
 
 _ROWS_AT_ONCE = 50_000
 # Without these, a report would state falsehoods. Any other column may be absent.
@@ -48,9 +58,17 @@ class ResultsError(ValueError):
 
 
 def data_files(record: Record) -> dict[str, Iterator[str]]:
-    """The text of each of `DATA_FILES`, in pieces, so that no whole table is held in memory."""
+    """The text of each data file, in pieces, so that no whole table is held in memory."""
     writers = (_steps, _setpoints, _positions, _timeline, _layout)
-    return {name: write(record) for name, write in zip(DATA_FILES, writers, strict=True)}
+    files = {name: write(record) for name, write in zip(DATA_FILES, writers, strict=True)}
+    if loads := record.timeline.loads:
+        files[LOAD_FACTORS] = _load_factors(record.timeline.labels, loads)
+    return files
+
+
+def files_of(summary: Mapping[str, Any]) -> list[str]:
+    """The data files that belong to a summary."""
+    return [*DATA_FILES, *({LOAD_FACTORS} & set(summary.get("files", ())))]
 
 
 def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
@@ -60,7 +78,7 @@ def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
         for method, totals in record.totals.items()
     }
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": SHARES_FORMAT if record.outcomes.cap_kw is None else CAPS_FORMAT,
         "generator": GENERATOR,
         "methods": methods,
         "descriptions": {name: one._asdict() for name, one in record.descriptions.items()},
@@ -68,6 +86,7 @@ def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
         "settings": record.settings,
         "versions": record.versions,
         "inputs": record.inputs,
+        "origin": record.origin and record.origin._asdict(),
         "files": checksums,
     }
     return json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
@@ -93,14 +112,14 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def read_record(folder: Path) -> Record:
     """Read what `data_files` and `summary_text` wrote."""
     summary = read_summary(folder)
-    if summary.get("format_version") != FORMAT_VERSION:
+    if summary.get("format_version") not in (SHARES_FORMAT, CAPS_FORMAT):
         raise ResultsError(
             f"{folder} holds results in format {summary.get('format_version')}, and this release "
-            f"reads format {FORMAT_VERSION}. Install a newer jointbounds."
+            f"reads formats {SHARES_FORMAT} and {CAPS_FORMAT}. Install a newer jointbounds."
         )
     try:
         return _read(folder, summary)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, csv.Error) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ResultsError(
             f"The results in {folder} are damaged or were edited: {cause}. Run the study again."
@@ -151,8 +170,18 @@ def _timeline(record: Record) -> Iterator[str]:
     yield lines(labels, cells(timeline.hours), cells(timeline.load_scale))
 
 
+def _load_factors(labels: tuple[str, ...], loads: LoadProfiles) -> Iterator[str]:
+    """A column for each series, named after the first load that follows it."""
+    leads = np.unique(loads.series_of_load, return_index=True)[1]
+    yield ",".join(["time", *cells(np.array(loads.names, dtype=object)[leads], str)]) + "\n"
+    size = max(1, 4 * _ROWS_AT_ONCE // len(leads))
+    for start in range(0, len(labels), size):
+        steps = slice(start, start + size)
+        yield lines(np.array(labels[steps], dtype=object), *cells(loads.series[steps]).T)
+
+
 def _layout(record: Record) -> Iterator[str]:
-    layout = record.layout
+    layout, loads = record.layout, record.timeline.loads
     content = {
         "nodes": list(record.nodes),
         "controls": list(record.controls),
@@ -168,7 +197,12 @@ def _layout(record: Record) -> Iterator[str]:
         "load_kva": {bus: [float(s.real), float(s.imag)] for bus, s in layout.load_kva.items()},
         "engine": layout.engine,
         "notes": list(layout.notes),
+        "ratings": [dataclasses.asdict(rating) for rating in record.ratings],
     }
+    if loads:
+        content["series_of_load"] = dict(
+            zip(loads.names, loads.series_of_load.tolist(), strict=True)
+        )
     yield json.dumps(content, ensure_ascii=False) + "\n"
 
 
@@ -202,10 +236,11 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         hours=times["hours"],
         forecast_kw=setpoints["forecast_kw"][:, 0].copy(),
         load_scale=times["load"],
+        loads=_load_profiles(folder, stored.get("series_of_load"), len(keys["time"])),
     )
     edits = [
         f"{name} was changed after the study wrote it, so these may not be the study's results."
-        for name in DATA_FILES
+        for name in files_of(summary)
         if not _is_as_written(folder / name, summary["files"][name])
     ]
     outcomes = Outcomes(
@@ -215,6 +250,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         method: {key: totals[key] for key in _KEPT_AS_STATED if key in totals}
         for method, totals in summary["methods"].items()
     }
+    origin = summary.get("origin")
     return Record(
         settings=settings,
         versions=summary["versions"],
@@ -227,7 +263,27 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         timeline=timeline,
         outcomes=outcomes,
         stated={} if edits else stated,
+        ratings=tuple(
+            Rating(one["element"], one["value"], one["unit"], one["stated"], tuple(one["buses"]))
+            for one in stored.get("ratings", ())
+        ),
+        origin=Origin(origin["path"], origin["checksums"]) if origin else None,
     )
+
+
+def _load_profiles(
+    folder: Path, series_of_load: Mapping[str, int] | None, steps: int
+) -> LoadProfiles | None:
+    if not series_of_load:
+        return None
+    which = np.array(list(series_of_load.values()))
+    with (folder / LOAD_FACTORS).open(encoding="utf-8", newline="") as file:
+        rows = csv.reader(file)
+        next(rows, None)
+        series = np.array([np.array(row[1:], dtype=float) for row in rows])
+    if series.shape != (steps, which.max() + 1):
+        raise ValueError(f"{LOAD_FACTORS} does not have the rows and columns that were written")
+    return LoadProfiles(tuple(series_of_load), which, series)
 
 
 def _description(name: str, summary: dict[str, Any]) -> Description:

@@ -1,6 +1,6 @@
 """Each method's totals over all steps."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,21 @@ BASELINE = jb.methods.Boole.name
 
 
 def totals_of(
-    by_method: Mapping[str, dict[str, NDArray[Any]]], timeline: Timeline, eps: float
+    by_method: Mapping[str, dict[str, NDArray[Any]]],
+    timeline: Timeline,
+    eps: float,
+    judged: Collection[str],
 ) -> dict[str, dict[str, float]]:
-    """The rows of the summary, from each method's columns of steps.csv."""
+    """The rows of the summary, from each method's columns of steps.csv.
+
+    The `judged` methods chose nothing, and save nothing unless all their steps are safe.
+    """
     available_kwh = float(timeline.hours @ timeline.forecast_kw.sum(axis=1))
     totals = {name: _row(columns, available_kwh, eps) for name, columns in by_method.items()}
     baseline_cost = totals[BASELINE]["cost"] if BASELINE in totals else np.nan
-    for row in totals.values():
-        row["saving_vs_boole"] = _ratio(baseline_cost - row["cost"], abs(baseline_cost))
+    for name, row in totals.items():
+        saving = _ratio(baseline_cost - row["cost"], abs(baseline_cost))
+        row["saving_vs_boole"] = np.nan if name in judged and row["unsolved_steps"] else saving
     return totals
 
 
@@ -57,6 +64,8 @@ def _row(columns: dict[str, NDArray[Any]], available_kwh: float, eps: float) -> 
         "guaranteed_steps": int(np.sum(columns["guaranteed"] == 1)),
         "unsolved_steps": int(np.sum(~np.isin(status, SOLVED))),
         "unsafe_steps": int(np.sum(status == "unsafe")),
+        "risky_steps": int(np.sum(status == "risky")),
+        "undecided_steps": int(np.sum(status == "undecided")),
         "max_loading": _largest(columns["loading_high"]),
         "max_unheld_loading": _largest(columns["unheld_loading"]),
     }

@@ -14,7 +14,13 @@ from typing import Any, Self
 from powerflow_adapters.results import storage
 from powerflow_adapters.results.fingerprint import changes, file_checksum
 from powerflow_adapters.results.record import Record
-from powerflow_adapters.results.storage import DATA_FILES, REPORT, SUMMARY, ResultsError
+from powerflow_adapters.results.storage import (
+    DATA_FILES,
+    LOAD_FACTORS,
+    REPORT,
+    SUMMARY,
+    ResultsError,
+)
 from powerflow_adapters.run.journal import Journal
 
 log = logging.getLogger(__name__)
@@ -27,11 +33,14 @@ class OutputFolder:
     """A folder that this process has to itself, inside a `with` block.
 
     summary.json arrives after the tables and leaves after them, so a folder that has one is whole.
+    `report` and `loads` say whether the outputs include those two optional files.
     """
 
-    def __init__(self, path: Path, *, report: bool) -> None:
+    def __init__(self, path: Path, *, report: bool, loads: bool) -> None:
         self.path = path
         self._report = report
+        self._wanted = [*DATA_FILES, SUMMARY]
+        self._wanted += [name for name, on in ((LOAD_FACTORS, loads), (REPORT, report)) if on]
         self._workspace = path / _WORKSPACE
 
     def __enter__(self) -> Self:
@@ -66,7 +75,7 @@ class OutputFolder:
         return summary.get("inputs") == inputs and all(
             (self.path / name).is_file()
             and file_checksum(self.path / name) == summary["files"].get(name)
-            for name in DATA_FILES
+            for name in storage.files_of(summary)
         )
 
     def make_room(self, inputs: Mapping[str, str]) -> None:
@@ -84,12 +93,10 @@ class OutputFolder:
 
     def publish(self, record: Record) -> None:
         """Write all outputs."""
-        staged = {name: self._workspace / name for name in (*DATA_FILES, SUMMARY)}
+        files = storage.data_files(record)
+        staged = {name: self._workspace / name for name in (*files, SUMMARY)}
         try:
-            checksums = {
-                name: _write(staged[name], pieces)
-                for name, pieces in storage.data_files(record).items()
-            }
+            checksums = {name: _write(staged[name], pieces) for name, pieces in files.items()}
             _write(staged[SUMMARY], [storage.summary_text(record, checksums)])
             self.journal.note_written(checksums.values())
             self._refuse_others_files(self.journal)  # a long run gives them time to appear
@@ -125,15 +132,12 @@ class OutputFolder:
                 return True
             return journal is not None and journal.was_written(file_checksum(path))
 
-        paths = [self.path / name for name in (*DATA_FILES, REPORT, SUMMARY)]
+        paths = [self.path / name for name in (*DATA_FILES, LOAD_FACTORS, REPORT, SUMMARY)]
         return [path.name for path in paths if path.is_file() and is_own(path)]
 
     def _refuse_others_files(self, journal: Journal | None) -> None:
         own = self._own_files(journal)
-        wanted = [*DATA_FILES, SUMMARY]
-        if self._report:
-            wanted.append(REPORT)
-        others = [n for n in wanted if n not in own and os.path.lexists(self.path / n)]
+        others = [n for n in self._wanted if n not in own and os.path.lexists(self.path / n)]
         if others:
             raise ResultsError(
                 f"{self.path} already holds {', '.join(others)}, which no study wrote. Nothing "

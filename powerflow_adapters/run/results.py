@@ -79,7 +79,8 @@ class Results:
         ...     sorted(name for name in os.listdir(folder) if name.endswith(".csv"))
         ['positions.csv', 'setpoints.csv', 'steps.csv', 'timeline.csv']
         """
-        with OutputFolder(Path(folder).expanduser(), report=report) as out:
+        loads = bool(self._record.timeline.loads)
+        with OutputFolder(Path(folder).expanduser(), report=report, loads=loads) as out:
             out.publish(record_of(self))
 
     def report(self) -> str:

@@ -32,6 +32,8 @@ _UNSOLVED = {
     "infeasible": "The method finds no set-points, though safe ones exist. The least risky are "
     "given.",
     "diverged": "The power flow has no solution, even with all PV off.",
+    "risky": "The risk is above ε.",
+    "undecided": "The risk is too near ε to tell whether it is above or below.",
 }
 
 
@@ -77,7 +79,9 @@ class Run:
     def into(self, path: Path, *, report: bool) -> Record:
         """Run with a folder that keeps each step as it comes, and the outputs in the end."""
         inputs = self.inputs
-        with OutputFolder(path, report=report) as folder:
+        with OutputFolder(
+            path, report=report, loads=bool(self.definition.timeline.loads)
+        ) as folder:
             if folder.holds(inputs):
                 log.info("%s already holds this study's results. Nothing is solved again.", path)
                 record = read_record(path)
@@ -141,11 +145,15 @@ class Run:
             warnings=warnings,
             layout=definition.layout,
             inputs=inputs,
-            descriptions={m.name: Description(m.summary, m.nonlinear) for m in self.methods},
+            descriptions={
+                m.name: Description(m.summary, m.nonlinear, m.method is None) for m in self.methods
+            },
             nodes=definition.nodes,
             controls=definition.controls,
             timeline=definition.timeline,
             outcomes=outcomes,
+            ratings=tuple(definition.curtailment.ratings),
+            origin=definition.origin,
         )
 
     def _warnings(self, outcomes: Outcomes) -> Iterator[str]:
