@@ -1,4 +1,4 @@
-"""PV curtailment on distribution feeders, at a stated joint risk of breaking voltage limits.
+"""PV curtailment on distribution feeders, at a stated joint risk of breaking their limits.
 
 A `Study` names a feeder, its PV and their profiles, and running it gives `Results`. Each package
 imports only those before it: `feeders` and `backends` give power flows, `opf` solves one step,

@@ -58,7 +58,7 @@ def _tune_own_process() -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        description="Find the PV curtailment that keeps a feeder's voltages within their limits, "
+        description="Find the PV curtailment that keeps a feeder within its limits, "
         "at a stated joint risk.",
         epilog="Exit status: 0 done, 2 bad input, 1 anything else, such as steps without a "
         "solution.",
@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster")
     option("--no-report", action="store_true", help="leave out report.html")
 
-    option = command("inspect", _inspect, "list a feeder's nodes, loads and base-case voltages")
+    option = command("inspect", _inspect, "list a feeder's nodes, loads, ratings and PV")
     option("feeder", metavar="FEEDER", help="ieee37, or a .dss, .m or pandapower .json file")
     option("--backend", metavar="NAME", help="the engine (default: by the file's type)")
     option(
@@ -101,6 +101,13 @@ def _parser() -> argparse.ArgumentParser:
     option = command("report", _report, "rebuild the report from stored results")
     option("folder", nargs="?", default="results", metavar="DIR", help="(default: results)")
     option("--out", metavar="FILE", help="(default: report.html in that folder)")
+
+    option = command("export", _export, "write one step of stored results for the feeder's engine")
+    option("folder", nargs="?", default="results", metavar="DIR", help="(default: results)")
+    option("--method", metavar="NAME", help="(default: the one that the report shows)")
+    option("--time", metavar="TIME", help='such as "2012-08-01 12:00" (default: the hardest step)')
+    option("--out", metavar="FILE", help="(default: named after both, in that folder)")
+    option("--feeder", metavar="FILE", help="the study's feeder, if it has moved")
     return parser
 
 
@@ -134,7 +141,12 @@ def _study(arguments: argparse.Namespace) -> int:
     print(comparison(record))
     first = Path(arguments.out, "summary.json" if arguments.no_report else "report.html")
     print(f"\nThe results are in {arguments.out}. Start with {first}.")
-    return FAILED if any(row["unsolved_steps"] for row in record.totals.values()) else DONE
+    # To find a step risky is an answer, not a failure.
+    failures = (
+        row["unsolved_steps"] - row["risky_steps"] - row["undecided_steps"]
+        for row in record.totals.values()
+    )
+    return FAILED if any(failures) else DONE
 
 
 def _inspect(arguments: argparse.Namespace) -> int:
@@ -159,6 +171,26 @@ def _report(arguments: argparse.Namespace) -> int:
     path = Path(arguments.out or Path(arguments.folder, "report.html")).expanduser()
     write_report(read_record(Path(arguments.folder).expanduser()), path)
     print(f"Wrote {path}.")
+    return DONE
+
+
+def _export(arguments: argparse.Namespace) -> int:
+    from powerflow_adapters.report.terminal import printable
+    from powerflow_adapters.results.storage import read_record
+    from powerflow_adapters.run.export import export
+
+    folder = Path(arguments.folder).expanduser()
+    done = export(
+        read_record(folder),
+        Path(arguments.out).expanduser() if arguments.out else None,
+        method=arguments.method,
+        time=arguments.time,
+        feeder=arguments.feeder,
+        folder=folder,
+    )
+    for text in done.warnings:
+        _say(printable(f"Warning: {text}"))
+    print(printable(f"Wrote {done.path}, with the set-points of {done.method} at {done.time}."))
     return DONE
 
 

@@ -103,7 +103,6 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     sites = listed_sites(
         faults, keys.get("pv", []), keys.get("inverters", {}), required=existing is None
     )
-    listed = len(sites)
     notes: list[str] = []
     if feeder is not None and existing is not None:
         feeder = with_existing_pv(faults, feeder, sites, existing)
@@ -134,7 +133,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     layout, sites = layout_of(feeder), list(curtailment.sites)
     timeline = _timeline(profiles, sites, loads, own.steps if own else None)
     path = _path_of(keys["feeder"], folder)
-    checksums = fingerprint.file_checksums(layout.files or ([path.resolve()] if path else []))
+    checksums = fingerprint.file_checksums(fingerprint.feeder_files(layout, path))
     name = _name_of(keys["feeder"], feeder)
     used = {
         "title": keys.get("title") or f"PV curtailment on {Path(name).name}",
@@ -151,12 +150,13 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         "loading_max": settings.loading_max or False,
         "uncertainty": errors.record,
         "existing_pv": existing is not None,
-        "pv": [site_entry(s, i - listed if i >= listed else None) for i, s in enumerate(sites)],
+        "pv": [site_entry(site) for site in sites],
     }
     model = errors.model
     series = [profiles.hours, profiles.load, profiles.pv, profiles.measured_pv]
     digests = {
-        "the feeder's model": fingerprint.feeder_digest(feeder, sites, checksums),
+        fingerprint.FEEDER: fingerprint.feeder_digest(feeder, sites, checksums),
+        "the feeder's ratings": fingerprint.ratings_digest(feeder),
         "the profiles' data": fingerprint.digest(timeline.labels, profiles.series_of_site, *series),
         "the errors' data": fingerprint.digest(
             _plain(model.mean), np.asarray(model.cov, dtype=float), model.samples, errors.held_out

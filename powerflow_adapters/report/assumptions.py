@@ -1,5 +1,6 @@
 """A study's settings in words."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -22,6 +23,63 @@ def limits(settings: Mapping[str, Any]) -> str:
     return f"between {settings['v_min']:g} and {settings['v_max']:g} pu"
 
 
+def loading_limit(record: Record) -> str:
+    """Where loadings must stay; empty if none is held."""
+    if not record.ratings:
+        return ""
+    count, most = len(record.ratings), percent(record.settings["loading_max"])
+    if count == 1:
+        return f"{record.ratings[0].element} within {most} of its rating"
+    return f"{count:,} lines and transformers within {most} of their ratings"
+
+
+def loadings(record: Record, method: str) -> list[str]:
+    """Sentences on the highest loadings that a method leaves."""
+    totals, sentences = record.totals[method], []
+    if math.isfinite(totals["max_loading"]):
+        sentences.append(
+            f"The highest loading at the forecast is {percent(totals['max_loading'])} of a rating."
+        )
+    if math.isfinite(unheld := totals["max_unheld_loading"]):
+        sentences.append(
+            f"Against ratings that the model never set, which are not held, the loading reaches "
+            f"{percent(unheld)}."
+        )
+    return sentences
+
+
+def _sites(settings: Mapping[str, Any]) -> str:
+    sites = settings["pv"]
+    kinds = {
+        "With an inverter's rating": ("kva",),
+        "With a fixed power factor or reactive power": ("pf", "kvar"),
+        "With a volt-var curve": ("volt_var",),
+        "With a volt-watt curve": ("volt_watt",),
+    }
+    names = {
+        kind: [site["name"] for site in sites if any(map(site.get, keys))]
+        for kind, keys in kinds.items()
+    }
+    names["Not curtailable"] = [site["name"] for site in sites if site.get("curtailable") is False]
+    total = f"{counted(len(sites), 'site')} with {short(sum(s['kw'] for s in sites), 5)} kW in all"
+    if settings["reactive"]:
+        total += ", using reactive power"
+    elif not any(site.keys() & {"pf", "kvar", "volt_var"} for site in sites):
+        total += ", at unity power factor"
+    setpoint = "A set-point curtails a share of whatever power comes"
+    if settings.get("setpoint") == "cap":
+        setpoint = "A set-point is a cap in kW, which takes nothing while the power stays below it"
+    details = [f"{kind}: {listed(own, 6)}" for kind, own in names.items() if own]
+    return ". ".join([total, setpoint, *details]) + "."
+
+
+def _data(key: Mapping[str, Any]) -> str:
+    """A key that names data: the file, and how it was read."""
+    name = _file_name(key.get("file") or "Given as a table")
+    options = ", ".join(f"{k} = {v}" for k, v in key.items() if k not in ("file", "positions"))
+    return f"{name} ({options})" if options else name
+
+
 def cost_formula(settings: Mapping[str, Any]) -> str:
     """What the cost adds up."""
     costs = settings["costs"]
@@ -41,27 +99,23 @@ def _file_name(source: str) -> str:
 def assumptions(record: Record) -> Iterator[tuple[str, str]]:
     """Each topic, and what the study takes for granted about it."""
     settings, timeline = record.settings, record.timeline
-    sites, nodes = settings["pv"], settings["monitor"]
-    yield "Feeder", " ".join([f"{_file_name(settings['feeder'])}.", *record.layout.notes])
-    profile = _file_name(settings["profiles"].get("file") or "Given as a table")
-    options = ", ".join(f"{k} = {v}" for k, v in settings["profiles"].items() if k != "file")
-    if options:
-        profile += f" ({options})"
+    nodes, loading = settings["monitor"], loading_limit(record)
+    yield "Feeder", f"{_file_name(settings['feeder'])}."
     yield (
         "Profiles",
-        f"{profile}: "
+        f"{_data(settings['profiles'])}: "
         f"{counted(len(timeline), 'step')} that cover {short(timeline.hours.sum(), 4)} h.",
     )
-    yield (
-        "PV",
-        f"{counted(len(sites), 'site')} with {short(sum(site['kw'] for site in sites), 5)} kW in "
-        f"all, {'using reactive power' if settings['reactive'] else 'at unity power factor'}. "
-        "A set-point curtails a share of whatever power comes.",
-    )
+    if loads := settings.get("loads"):
+        yield "Loads", "The model's own shapes." if isinstance(loads, str) else f"{_data(loads)}."
+    yield "PV", _sites(settings)
+    if given := settings.get("given"):
+        yield "Your set-points", f"{_data(given)}."
     yield "Forecast errors", settings["uncertainty"]["description"]
     yield (
         "Limits",
-        f"Voltage {limits(settings)} at {counted(len(nodes), 'node')}: {listed(nodes, 40)}.",
+        f"Voltage {limits(settings)} at {counted(len(nodes), 'node')}: {listed(nodes, 40)}. "
+        + (f"Loading: {loading}." if loading else "No line's or transformer's loading is held."),
     )
     yield (
         "Risk",
@@ -75,7 +129,8 @@ def assumptions(record: Record) -> Iterator[tuple[str, str]]:
     nonlinear = [name for name, method in record.descriptions.items() if method.nonlinear]
     if nonlinear and settings["linearize"] == "no-load":
         made += f", except for {listed(nonlinear)}"
-    yield "Linear model", f"{made}."
+    if record.choosers:
+        yield "Linear model", f"{made}."
     if record.controls:
         rule = {"settle": "settle at each step's set-points", "fixed": "stay as the model has them"}
         yield (

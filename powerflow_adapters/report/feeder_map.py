@@ -32,9 +32,10 @@ class Marker:
 
 @dataclass(frozen=True)
 class FeederMap:
-    """A drawing whose width is `aspect` times its height."""
+    """A drawing whose width is `aspect` times its height. `binding_path` is of elements."""
 
     path: str
+    binding_path: str
     aspect: float
     markers: Sequence[Marker]
     is_schematic: bool
@@ -42,9 +43,15 @@ class FeederMap:
 
 
 def draw_feeder(
-    layout: Layout, site_buses: Collection[str], binding_buses: Sequence[str]
+    layout: Layout,
+    site_buses: Collection[str],
+    binding_buses: Sequence[str],
+    binding_elements: Sequence[Sequence[str]] = (),
 ) -> FeederMap | None:
-    """By the model's coordinates, or else as a tree. None if no branch is known."""
+    """By the model's coordinates, or else as a tree. None if no branch is known.
+
+    Each of `binding_elements` is the buses that a line or transformer joins.
+    """
     if not layout.branches:
         return None
     neighbours: dict[str, list[str]] = defaultdict(list)
@@ -77,6 +84,8 @@ def draw_feeder(
     at = dict(zip(places, map(tuple, unit.tolist()), strict=True))
     point = {bus: f"{SIZE * x:.0f},{SIZE * y:.0f}" for bus, (x, y) in at.items()}
     segments = {f"M{point[a]} {point[b]}" for a, b in layout.branches if a in at and b in at}
+    joined = ([point[bus] for bus in buses if bus in at] for buses in binding_elements)
+    binding_path = "".join(f"M{ends[0]} {end}" for ends in joined for end in ends[1:])
 
     kinds = dict.fromkeys(binding_buses, "binds")
     for bus in layout.source_buses:
@@ -87,7 +96,9 @@ def draw_feeder(
         kinds |= {bus: "plain" for bus in at if bus not in kinds}
     kinds = dict([item for item in kinds.items() if item[0] in at][:_MOST_MARKERS])
     markers = _markers(kinds, at, aspect, is_dense)
-    return FeederMap("".join(sorted(segments)), aspect, markers, is_schematic, is_dense)
+    return FeederMap(
+        "".join(sorted(segments)), binding_path, aspect, markers, is_schematic, is_dense
+    )
 
 
 def _is_near_origin(points: list[tuple[float, float]]) -> bool:

@@ -1,6 +1,7 @@
 """The report's charts, from a study's results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,11 @@ class Figures:
         draws = self._column("backtest_draws", method)
         backtest = self._column("backtest_violations", method) / np.where(draws > 0, draws, np.nan)
         series = [
-            Series("linear model", "model", self._column("risk", method)),
+            Series(
+                "model" if self._record.judged else "linear model",
+                "model",
+                self._column("risk", method),
+            ),
             Series("sampled power flows", "sampled", self._column("ac_risk", method)),
             Series("backtest", "backtest", backtest),
         ]
@@ -113,6 +118,18 @@ class Figures:
         scale = linear_scale(low - 0.02 * (high - low), high + 0.1 * (high - low))
         named = [(limit, f"limit {limit:g}") for limit in limits]
         return self.axis.chart("pu", series, scale, named, "{:.4f}".format)
+
+    def loading(self) -> Chart | Bars | None:
+        """Of every method, so that the loading without curtailment shows beside the others."""
+        series = self._of_methods("loading_high", self._methods)
+        high = _largest([one.values for one in series])
+        if not high > 0:
+            return None
+        series = [replace(one, values=100 * one.values) for one in series]
+        limit = 100 * self._settings["loading_max"]
+        scale = linear_scale(0, 1.1 * max(100 * high, limit))
+        named = [(limit, f"limit {limit:g}%")]
+        return self.axis.chart("% of the rating", series, scale, named, "{:.1f}%".format)
 
     def curtailed_over_time(self) -> Chart | Bars:
         kwh = self._column("curtailed_kwh", self._focus)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,11 @@ from powerflow_adapters.backends import (
     FeederError,
     HasControls,
     HasGenerators,
+    HasLoads,
+    HasRatings,
     Injections,
+    Inverter,
+    Rating,
 )
 from powerflow_adapters.backends.loading import is_built_in
 from powerflow_adapters.backends.names import layout_of
@@ -30,62 +35,119 @@ class _State(NamedTuple):
     v_pu: NDArray[np.float64]
     positions: dict[str, float]
     at_rest: bool
+    through: NDArray[np.float64]
 
 
 def _settled(feeder: Backend, load_scale: float = 1.0) -> _State:
     """The feeder without added PV, once its controls have acted. They are put back afterwards."""
     point = Injections((), np.zeros((1, 0), dtype=complex), np.array([load_scale]))
+
+    def solved(positions: dict[str, float], at_rest: bool) -> _State:
+        if not (isinstance(feeder, HasRatings) and (places := len(feeder.ratings()))):
+            return _State(feeder.voltages(point)[0], positions, at_rest, np.empty(0))
+        flows = feeder.flows(point, np.arange(places))
+        return _State(flows.v_pu[0], positions, at_rest, flows.through[0])
+
     if isinstance(feeder, HasControls):
         start = feeder.positions()
         at_rest = feeder.settle(point)
-        state = _State(feeder.voltages(point)[0], feeder.positions(), at_rest)
+        state = solved(feeder.positions(), at_rest)
         feeder.set_positions(start)
     else:
-        state = _State(feeder.voltages(point)[0], {}, True)
+        state = solved({}, True)
     if np.isnan(state.v_pu).all():
         raise FeederError(f"The power flow does not converge at {load_scale:.0%} of nominal load.")
     return state
 
 
 def description(feeder: Backend, name: str) -> str:
-    """Every node with its phase, load and voltage; then controls, PV and totals."""
+    """Every node with its phase, load and voltage; then ratings, loads, controls, PV, totals."""
     layout, nodes = layout_of(feeder), feeder.nodes
-    v_pu, settled, at_rest = _settled(feeder)
+    v_pu, settled, at_rest, through = _settled(feeder)
     alias_of = {bus: alias for alias, bus in layout.aliases.items()}
     rows, seen = [["node", "bus", "phase", "name", "v pu", "load kW", "load kvar"]], set()
     for node, bus, v in zip(nodes, layout.bus_of_node, v_pu, strict=True):
         load = None if bus in seen else layout.load_kva.get(bus)  # a bus's load is shown once
         seen.add(bus)
-        loads = [f"{load.real:,.1f}", f"{load.imag:,.1f}"] if load else ["", ""]
+        power = [f"{load.real:,.1f}", f"{load.imag:,.1f}"] if load else ["", ""]
         phase = node.removeprefix(bus).lstrip(".") or "all"
         names = [printable(text) for text in (node, bus, phase, alias_of.get(bus, ""))]
-        rows.append([*names, f"{v:.5f}", *loads])
+        rows.append([*names, f"{v:.5f}", *power])
     if not alias_of:
         rows = [row[:3] + row[4:] for row in rows]
     parts = [table(rows, text_columns=4 if alias_of else 3)]
 
+    ratings = feeder.ratings() if isinstance(feeder, HasRatings) else ()
+    if ratings:
+        parts.append(_ratings(ratings, through))
+    if isinstance(feeder, HasLoads) and (loads := feeder.loads()):
+        rows = [
+            [
+                printable(one.name),
+                printable(one.bus),
+                f"{one.kva.real:,.1f}",
+                f"{one.kva.imag:,.1f}",
+            ]
+            for one in loads
+        ]
+        parts.append(table([["load", "bus", "kW", "kvar"], *rows], text_columns=2))
     if isinstance(feeder, HasControls) and (positions := feeder.positions()):
         rows = [
             [printable(name), f"{at:g}", f"{settled[name]:g}"] for name, at in positions.items()
         ]
         parts.append(table([["control", "in the model", "base case"], *rows]))
     if isinstance(feeder, HasGenerators) and (generators := feeder.generators()):
-        rows = [[printable(pv.name), printable(pv.bus), f"{pv.kw:,.1f}"] for pv in generators]
-        parts.append(table([["existing PV", "bus", "kW"], *rows], text_columns=2))
+        rows = [["existing PV", "bus", "inverter", "kW", "kVA"]]
+        for pv in generators:
+            power = [f"{pv.kw:,.1f}", f"{pv.kva:,.1f}" if pv.kva else "-"]
+            rows.append([printable(pv.name), printable(pv.bus), _inverter(pv.inverter), *power])
+        parts.append(table(rows, text_columns=3))
 
     load = sum(layout.load_kva.values(), 0j)
     low, high = int(np.nanargmin(v_pu)), int(np.nanargmax(v_pu))
+    elements = len({rating.element for rating in ratings})
+    stated = len({one.element for one in ratings if one.stated and math.isfinite(one.value)})
     totals = [
         f"{name}: {len(nodes):,} nodes on {len(seen):,} buses",
         f"Engine: {layout.engine or type(feeder).__name__}",
         f"Source: {', '.join(layout.source_buses) or 'not known'}",
         f"Load: {load.real:,.1f} kW and {load.imag:,.1f} kvar on {len(layout.load_kva):,} buses",
+        f"Ratings: {stated:,} of {elements:,} are stated, and only those are held"
+        if ratings
+        else "Ratings: none, so a study holds voltages alone",
         f"Base case: {v_pu[low]:.5f} pu at {nodes[low]} to {v_pu[high]:.5f} pu at {nodes[high]}",
         *(f"Note: {note}" for note in layout.notes),
     ]
     if not at_rest:
         totals.append("Note: The controls do not come to rest at nominal load.")
     return "\n\n".join([*parts, printable("\n".join(totals))])
+
+
+def _ratings(ratings: Sequence[Rating], through: NDArray[np.float64]) -> str:
+    """Each element once, with the largest flow at any of its places."""
+    largest: dict[str, float] = {}
+    for rating, flow in zip(ratings, through.tolist(), strict=True):
+        largest[rating.element] = max(largest.get(rating.element, 0.0), flow)
+    rows = [["element", "buses", "stated", "rating", "base case"]]
+    for name, rating in {rating.element: rating for rating in ratings}.items():
+        figures = ["no", f"- {rating.unit}", f"{largest[name]:,.1f} {rating.unit}"]
+        if rating.value > 0:
+            value, loading = f"{rating.value:,.1f} {rating.unit}", largest[name] / rating.value
+            figures = ["yes" if rating.stated else "no", value, f"{loading:.1%}"]
+        rows.append([printable(name), printable(" ".join(rating.buses)), *figures])
+    return table(rows, text_columns=3)
+
+
+def _inverter(inverter: Inverter) -> str:
+    """What it does, in the words of the study file."""
+    plain = vars(Inverter())
+    own = {key: value for key, value in vars(inverter).items() if value != plain[key]}
+    for key, value in own.items():
+        if isinstance(value, tuple):
+            own[key] = " ".join(f"{v_pu:g}:{share:g}" for v_pu, share in value)
+        elif not isinstance(value, str):
+            own[key] = f"{value:g}"
+    return ", ".join(f"{key} {value}" for key, value in own.items()) or "pf 1"
 
 
 def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> str:
@@ -102,10 +164,12 @@ def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> 
         "# Run with: jointbounds-feeder study THIS_FILE",
         f"feeder = {_quoted(_relative(source, folder))}",
         *([f"backend = {_quoted(backend)}"] if backend else []),
-        f"methods = {json.dumps([BASELINE, JOINT_AC.name])}",
-        "eps = 0.01  # the highest probability that any monitored node leaves its limits",
+        f"methods = {json.dumps(['uncurtailed', BASELINE, JOINT_AC.name])}",
+        "eps = 0.01  # the highest probability that any voltage or loading leaves its limits",
+        'setpoint = "cap"  # a limit in kW for each site; "share" curtails a share of what comes',
         f"v_max = {v_max}{why}",
         "# v_min = 0.95",
+        "# loading_max = 1.0  # of the ratings that the model states; false holds voltages alone",
         f"# monitor = [{_quoted(layout.bus_of_node[-1])}]  # by default, all but the source bus",
         *(["existing_pv = true  # the model's own PV are the sites"] if has_pv else []),
         "",

@@ -13,10 +13,12 @@ from powerflow_adapters.report import assumptions
 from powerflow_adapters.report.charts import SIZE
 from powerflow_adapters.report.feeder_map import draw_feeder
 from powerflow_adapters.report.figures import Figures
+from powerflow_adapters.report.focus import caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
-from powerflow_adapters.report.verdicts import FALSE_ALARM, NEAR_TIE, judge, recommend
+from powerflow_adapters.report.judgements import judgements
+from powerflow_adapters.report.verdicts import FALSE_ALARM, NEAR_TIE
 from powerflow_adapters.results import formats
-from powerflow_adapters.results.outcomes import counted_names, split_names
+from powerflow_adapters.results.outcomes import split_names
 from powerflow_adapters.results.record import Record
 from powerflow_adapters.results.totals import BASELINE
 
@@ -25,47 +27,53 @@ def render(record: Record) -> str:
     """The report as one HTML page, without scripts or links to other files."""
     settings, by_method = record.settings, record.by_method
     eps = settings["eps"]
-    verdicts = [
-        judge(method, columns, eps, nonlinear=record.descriptions[method].nonlinear)
-        for method, columns in by_method.items()
-    ]
-    choice = recommend(verdicts)
-    focus = choice or min(verdicts, key=lambda v: (not v.kept_in_theory, -v.cost))
+    verdicts = verdicts_of(record)
+    choice, focus = focus_of(record, verdicts)
     steps = by_method[focus.method]
 
     bus_of = record.bus_of_node
-    binding = counted_names(steps["nodes"])
+    binding = record.binding(focus.method)
     buses = set(bus_of.values())
     # A site on one phase, "611.3", is drawn at its bus.
     site_buses = dict.fromkeys(
         site["bus"] if site["bus"] in buses else site["bus"].split(".")[0]
         for site in settings["pv"]
     )
-    binding_buses = list(dict.fromkeys(bus_of[node] for node, _ in binding))
+    binding_buses = list(dict.fromkeys(one.bus for one in binding if one.node))
+    ends = {rating.element: rating.buses for rating in record.ratings}
+    binding_elements = [ends.get(one.element, ()) for one in binding if one.element]
 
     labels = record.timeline.labels
     unsafe = np.flatnonzero(np.isin(steps["status"], ("unsafe", "diverged")))
+
+    def blamed(step: int) -> list[str]:
+        return [*split_names(steps["elements"][step]), *split_names(steps["nodes"][step])]
+
     template = _environment().get_template("report.html")
     page = template.render(
         settings=settings,
         eps=eps,
         labels=labels,
         totals=record.totals,
-        warnings=list(dict.fromkeys(record.warnings)),
+        # The first release kept the notes on the feeder out of the warnings.
+        warnings=list(dict.fromkeys([*record.warnings, *record.layout.notes])),
         version=record.versions.get("jointbounds", ""),
         descriptions=record.descriptions,
-        verdicts=verdicts,
+        all_verdicts=verdicts,
+        verdicts=[verdict for verdict in verdicts if verdict.method in record.choosers],
+        judgements=judgements(record),
         choice=choice,
         focus=focus,
         figures=Figures(record, focus.method),
-        feeder=draw_feeder(record.layout, site_buses, binding_buses[:12]),
-        binding=binding,
-        unsafe=[
-            (labels[i], steps["status"][i], steps["risk"][i], split_names(steps["nodes"][i]))
-            for i in unsafe[:8]
-        ],
+        feeder=draw_feeder(record.layout, site_buses, binding_buses[:12], binding_elements[:12]),
+        nodes=[(one.node, one.steps) for one in binding if one.node],
+        elements=[(one.element, one.steps) for one in binding if one.element],
+        loadings=assumptions.loadings(record, focus.method),
+        loading_limit=assumptions.loading_limit(record),
+        caps=caps_of(record, focus.method),
+        unsafe=[(labels[i], steps["status"][i], steps["risk"][i], blamed(i)) for i in unsafe[:8]],
         gain=gain_in(record),
-        periods=_cost_by_period(record),
+        periods=_cost_by_period(record) if record.choosers else None,
         assumptions=list(assumptions.assumptions(record)),
         limits=assumptions.limits(settings),
         cost_formula=assumptions.cost_formula(settings),

@@ -4,16 +4,27 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from powerflow_adapters.report.assumptions import loading_limit
+from powerflow_adapters.report.focus import caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
-from powerflow_adapters.results.formats import counted
+from powerflow_adapters.report.judgements import judgements
+from powerflow_adapters.results.formats import counted, listed
 from powerflow_adapters.results.record import Record
 from powerflow_adapters.results.totals import BASELINE
 
 _WIDTH = 100
 
+# A total, its heading in two lines, and its format.
+Columns = dict[str, tuple[str, str, str]]
+_UNSOLVED_COLUMN = {"unsolved_steps": ("unsolved", "steps", ",")}
+_STATUS_COLUMNS = {
+    "risky_steps": ("risky", "steps", ","),
+    "undecided_steps": ("undecided", "steps", ","),
+}
+
 
 def comparison(record: Record) -> str:
-    """The table that compares the methods, cost by day, and the warnings."""
+    """The methods side by side, cost by day, what binds, any caps, and the warnings."""
     settings = record.settings
     limits = f"at most {settings['v_max']:g}"
     if settings["v_min"] is not None:
@@ -23,9 +34,19 @@ def comparison(record: Record) -> str:
         f"{counted(len(settings['pv']), 'site')}, {counted(len(settings['monitor']), 'node')} "
         f"held to {limits} pu with a joint risk of eps = {settings['eps']:g}"
     )
-    notes = [*_remarks(record), *(f"Warning: {printable(text)}" for text in record.warnings)]
-    wrapped = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
-    return "\n\n".join([heading, _by_method(record), _by_period(record), "\n".join(wrapped)])
+    if loading := loading_limit(record):
+        heading += f"\nThat risk includes keeping {printable(loading)}"
+    parts = [heading]
+    if record.judged:
+        answers = [" ".join([f"{one.heading}.", *one.details]) for one in judgements(record)]
+        parts += [_by_method(record, record.judged, _STATUS_COLUMNS), _wrapped(answers)]
+    if record.choosers:
+        parts += [_by_method(record, record.choosers, _UNSOLVED_COLUMN), _by_period(record)]
+    if record.ratings or record.outcomes.cap_kw is not None:
+        focus = focus_of(record, verdicts_of(record))[1].method
+        parts += [_binding(record, focus), _caps(record, focus)]
+    parts.append(_wrapped([*_remarks(record), *(f"Warning: {text}" for text in record.warnings)]))
+    return "\n\n".join(filter(None, parts))
 
 
 def table(rows: Sequence[Sequence[str]], *, text_columns: int = 1) -> str:
@@ -45,8 +66,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def _by_method(record: Record) -> str:
-    totals = record.totals
+def _wrapped(paragraphs: Sequence[str]) -> str:
+    return "\n".join(
+        textwrap.fill(printable(text), _WIDTH, subsequent_indent="  ") for text in paragraphs
+    )
+
+
+def _by_method(record: Record, methods: Sequence[str], counts: Columns) -> str:
+    """`counts` are the columns that are left out if they are all zero."""
+    totals = {method: record.totals[method] for method in methods}
     cost_format = _cost_format([row["cost"] for row in totals.values()])
     columns = {
         "cost": ("", "cost", cost_format),
@@ -59,12 +87,12 @@ def _by_method(record: Record) -> str:
         "max_backtest_risk": ("worst", "backtest", ".4f"),
         "mean_backtest_risk": ("mean", "backtest", ".4f"),
         "measured_risk": ("as", "measured", ".4f"),
-        "unsolved_steps": ("unsolved", "steps", ","),
+        "max_loading": ("highest", "loading", ".1%"),
+        "max_unheld_loading": ("unheld", "loading", ".1%"),
     }
     if record.settings["eps"] < 0.001:
         columns |= {key: (*column[:2], ".2e") for key, column in columns.items() if "risk" in key}
-    if not any(row["unsolved_steps"] for row in totals.values()):
-        del columns["unsolved_steps"]
+    columns |= {key: one for key, one in counts.items() if any(r[key] for r in totals.values())}
     keys = [key for key in columns if not all(math.isnan(row[key]) for row in totals.values())]
     rows = [
         [first, *(columns[key][line] for key in keys)] for line, first in enumerate(["", "method"])
@@ -78,10 +106,31 @@ def _by_method(record: Record) -> str:
 def _by_period(record: Record) -> str:
     period, names, costs = record.cost_table()
     cost_format = _cost_format(costs.sum(axis=0).tolist())
-    rows = [[f"cost by {period}", *record.methods]]
+    rows = [[f"cost by {period}", *record.choosers]]
     for name, by_method in zip(names, costs, strict=True):
         rows.append([name, *(format(cost, cost_format) for cost in by_method)])
     return table(rows)
+
+
+def _binding(record: Record, method: str) -> str:
+    names = [
+        f"{one.element or f'node {one.node}'} ({counted(one.steps, 'step')})"
+        for one in record.binding(method)
+    ]
+    if not names or method in record.judged:  # whose answer names them
+        return ""
+    return _wrapped([f"With {method}, the limits bind at {listed(names, 5)}."])
+
+
+def _caps(record: Record, method: str) -> str:
+    if (caps := caps_of(record, method)) is None:
+        return ""
+    rows = [["site", "forecast kW", "cap kW", "expected loss"]]
+    for site, forecast_kw, cap_kw, share in caps.rows:
+        cap = f"{cap_kw:,.1f}" if math.isfinite(cap_kw) else "-"
+        rows.append([printable(site), f"{forecast_kw:,.1f}", cap, f"{share:.1%}"])
+    others = f"\nand {counted(caps.others, 'other site')}" if caps.others else ""
+    return f"Caps of {method} at {caps.time}. setpoints.csv has them all.\n{table(rows)}{others}"
 
 
 def _cost_format(costs: list[float]) -> str:
@@ -92,7 +141,10 @@ def _cost_format(costs: list[float]) -> str:
 
 def _remarks(record: Record) -> list[str]:
     totals, samples = record.totals, record.settings["samples"]
-    remarks = ["Risk is the probability that any limit breaks in a step, in the linear model."]
+    model = "in the linear model" if record.choosers else "in the nonlinear power flow"
+    remarks = [f"Risk is the probability that any limit breaks in a step, {model}."]
+    if record.choosers and record.judged:
+        remarks.append(f"For {listed(record.judged)}, it is that in the nonlinear power flow.")
     if any(row["checked_steps"] for row in totals.values()):
         remarks.append(
             f"AC risk is the share of {samples:,} nonlinear power flows that broke one. The worst "
@@ -106,7 +158,10 @@ def _remarks(record: Record) -> list[str]:
         remarks.append(
             "As measured is the share of steps with sun in which the power that came broke one."
         )
-    if unproven := [name for name, row in totals.items() if row["guaranteed_steps"] < row["steps"]]:
+    if any(not math.isnan(row["max_unheld_loading"]) for row in totals.values()):
+        remarks.append("Unheld loading is against ratings that the model never set.")
+    steps = len(record.timeline)
+    if unproven := [name for name in record.choosers if totals[name]["guaranteed_steps"] < steps]:
         remarks.append(f"Without a joint guarantee at some or all steps: {', '.join(unproven)}.")
     gain = gain_in(record)
     if gain and not math.isnan(gain.saving) and gain.is_nothing:
@@ -114,4 +169,4 @@ def _remarks(record: Record) -> list[str]:
             "Improved Boole gains nothing here: it needs a chance that all limits break at once, "
             "and that chance is negligible."
         )
-    return remarks + [f"Feeder: {printable(note)}" for note in record.layout.notes]
+    return remarks

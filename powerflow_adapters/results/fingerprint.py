@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from powerflow_adapters.backends import Backend, HasControls, Injections
+from powerflow_adapters.backends import Backend, HasControls, HasRatings, Injections, Layout
 from powerflow_adapters.opf import Site
+
+FEEDER = "the feeder's model"
 
 _DIGEST_MARK = "#"
 _LONGEST_PLAIN_VALUE = 100
@@ -56,6 +58,20 @@ def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
             opaque = old.startswith(_DIGEST_MARK) or new.startswith(_DIGEST_MARK)
             described.append(key if opaque else f"{key} (from {old} to {new})")
     return ", ".join(described)
+
+
+def feeder_files(layout: Layout, path: Path | None) -> list[str]:
+    """Those that a backend says it read, and the main one at `path` if it does not name that."""
+    files = list(layout.files)
+    if path is not None and path.resolve() not in (Path(file).resolve() for file in files):
+        files.append(str(path.resolve()))
+    return files
+
+
+def ratings_digest(feeder: Backend) -> str:
+    """Of a feeder in memory, they change no voltage, so `feeder_digest` would miss them."""
+    ratings = feeder.ratings() if isinstance(feeder, HasRatings) else ()
+    return digest([(one.element, float(one.value), bool(one.stated)) for one in ratings])
 
 
 def feeder_digest(feeder: Backend, sites: Sequence[Site], checksums: Mapping[str, str]) -> str:

@@ -89,6 +89,11 @@ class Record:
         """The methods that only tell a risk."""
         return [method for method in self.methods if self.descriptions[method].judges]
 
+    @property
+    def choosers(self) -> list[str]:
+        """The others, which choose set-points."""
+        return [method for method in self.methods if not self.descriptions[method].judges]
+
     @cached_property
     def bus_of_node(self) -> dict[str, str]:
         """The bus of each node, by name."""
@@ -130,9 +135,9 @@ class Record:
         return names.tolist(), costs
 
     def cost_table(self) -> tuple[str, list[str], NDArray[np.float64]]:
-        """`cost_by` the shortest period that leaves few enough rows to read, after its name."""
-        for period, most_rows in (("day", 14), ("month", 24)):
+        """The shortest period that leaves few rows to read, and the `choosers`' `cost_by` it."""
+        for period, most_rows in (("day", 14), ("month", 24), ("year", np.inf)):
             names, costs = self.cost_by(period)
             if len(names) <= most_rows:
-                return period, names, costs
-        return "year", *self.cost_by("year")
+                break
+        return period, names, costs[:, np.isin(self.methods, self.choosers)]

@@ -10,17 +10,12 @@ from powerflow_adapters.opf import Site
 _PLAIN = asdict(Inverter())
 
 
-def site_entry(site: Site, generator: int | None) -> dict[str, Any]:
-    """Besides the first four keys, it has only those in which the site differs from a plain one.
-
-    `generator` is the position in the backend's `generators()` of the PV that the site is.
-    """
+def site_entry(site: Site) -> dict[str, Any]:
+    """Four keys, and those others in which the site differs from a plain one."""
     entry = {"name": site.name, "bus": site.bus, "kw": site.kw, "kva": site.kva}
     entry |= {key: value for key, value in asdict(site.inverter).items() if value != _PLAIN[key]}
     if not site.curtailable:
         entry["curtailable"] = False
-    if generator is not None:
-        entry["generator"] = generator
     return entry
 
 

@@ -36,6 +36,7 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 DATA_FILES = ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv", "layout.json")
 LOAD_FACTORS = "load_factors.csv"  # only where loads have their own profiles
+EDITED = "was changed after the study wrote it, so these may not be the study's results."
 
 _ROWS_AT_ONCE = 50_000
 # Without these, a report would state falsehoods. Any other column may be absent.
@@ -239,7 +240,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         loads=_load_profiles(folder, stored.get("series_of_load"), len(keys["time"])),
     )
     edits = [
-        f"{name} was changed after the study wrote it, so these may not be the study's results."
+        f"{name} {EDITED}"
         for name in files_of(summary)
         if not _is_as_written(folder / name, summary["files"][name])
     ]

@@ -18,7 +18,7 @@ def totals_of(
     by_method: Mapping[str, dict[str, NDArray[Any]]],
     timeline: Timeline,
     eps: float,
-    judged: Collection[str],
+    judged: Collection[str] = (),
 ) -> dict[str, dict[str, float]]:
     """The rows of the summary, from each method's columns of steps.csv.
 

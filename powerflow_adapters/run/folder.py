@@ -36,7 +36,7 @@ class OutputFolder:
     `report` and `loads` say whether the outputs include those two optional files.
     """
 
-    def __init__(self, path: Path, *, report: bool, loads: bool) -> None:
+    def __init__(self, path: Path, *, report: bool, loads: bool = False) -> None:
         self.path = path
         self._report = report
         self._wanted = [*DATA_FILES, SUMMARY]
@@ -165,11 +165,16 @@ def write_report(record: Record, path: Path, *, scratch: Path | None = None) -> 
 
     if os.path.lexists(path) and not (path.is_file() and _is_report(path)):
         raise ResultsError(f"{path} exists and is not a study's report. Choose another name.")
+    write_whole(path, [render(record)], scratch=scratch)
+
+
+def write_whole(path: Path, pieces: Iterable[str | bytes], *, scratch: Path | None = None) -> None:
+    """Write a file as a whole or not at all, in place of any that is there."""
     if not path.parent.is_dir():
         raise ResultsError(f"{path} cannot be written: there is no folder {path.parent}.")
     scratch = scratch or path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        _write(scratch, [render(record)])
+        _write(scratch, pieces)
         scratch.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error  # not the scratch file
@@ -201,12 +206,12 @@ def _is_report(path: Path) -> bool:
         return _REPORT_MARK in file.read(2048)
 
 
-def _write(path: Path, pieces: Iterable[str]) -> str:
+def _write(path: Path, pieces: Iterable[str | bytes]) -> str:
     """Write a file through to the disk, and return its SHA-256."""
     checksum = hashlib.sha256()
     with path.open("wb") as file:
         for piece in pieces:
-            content = piece.encode(errors="replace")
+            content = piece.encode(errors="replace") if isinstance(piece, str) else piece
             checksum.update(content)
             file.write(content)
         file.flush()

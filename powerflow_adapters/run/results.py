@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -47,6 +49,7 @@ class Results:
     warnings: tuple[str, ...]
     layout: Layout
     _record: Record
+    _folder: Path | None = None
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> Results:
@@ -66,7 +69,8 @@ class Results:
         ...     pfa.Results.load(folder)
         <Results of boole at 2 steps>
         """
-        return results_of(read_record(Path(folder).expanduser()))
+        path = Path(folder).expanduser()
+        return replace(results_of(read_record(path)), _folder=path.absolute())
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the outputs to a folder. Other results there move to its `earlier/`.
@@ -94,6 +98,56 @@ class Results:
         from powerflow_adapters.report.page import render
 
         return render(record_of(self))
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        method: str | None = None,
+        time: str | datetime | None = None,
+        feeder: Any = None,
+    ) -> Path:
+        """Write one step's set-points, loads and control positions as a file for the engine.
+
+        It warns if the step's set-points are not known to be safe.
+
+        Args:
+            path: Of a `.dss` script, pandapower `.json` file or MATPOWER `.m` case, as the feeder
+                is. It replaces only an earlier export that was not edited.
+            method: By default the one that the report shows.
+            time: The start of the step. By default the one with the most curtailment, or with
+                the highest risk for a method that only judges.
+            feeder: The study's feeder, if it has moved or was an object in memory.
+
+        Returns:
+            The path, with the engine's suffix if it had none.
+
+        Raises:
+            ResultsError: If the feeder has changed or is gone, or another file is in the way.
+
+        >>> import pathlib, tempfile
+        >>> import powerflow_adapters as pfa
+        >>> case = """
+        ... mpc.baseMVA = 10;
+        ... mpc.bus = [1 3 0 0 0 0 1 1 0 11 1 1.1 0.9; 2 1 0.1 0 0 0 1 1 0 11 1 1.1 0.9];
+        ... mpc.gen = [1 0 0 9 -9 1 10 1 9 0];
+        ... mpc.branch = [1 2 0.3 0.2 0 0 0 0 0 0 1];
+        ... """
+        >>> noon = {"file": "august-2012", "start": "2012-08-01 11:00", "end": "2012-08-01 11:05"}
+        >>> with tempfile.TemporaryDirectory() as name:
+        ...     folder = pathlib.Path(name)
+        ...     _ = (folder / "line.m").write_text(case)
+        ...     results = pfa.Study(folder / "line.m", noon, [{"bus": 2, "kw": 3000}]).run()
+        ...     results.export(folder / "noon", time="2012-08-01 11:00").name
+        'noon.m'
+        """
+        from powerflow_adapters.run.export import export
+
+        record, file = record_of(self), Path(path).expanduser()
+        done = export(record, file, method=method, time=time, feeder=feeder, folder=self._folder)
+        for text in done.warnings:
+            warnings.warn(text, stacklevel=2)
+        return done.path
 
     def __repr__(self) -> str:
         methods = ", ".join(self._record.methods)
