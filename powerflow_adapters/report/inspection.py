@@ -164,7 +164,7 @@ def starter(feeder: Backend, source: str, backend: str | None, folder: Path) -> 
         "# Run with: jointbounds-feeder study THIS_FILE",
         f"feeder = {_quoted(_relative(source, folder))}",
         *([f"backend = {_quoted(backend)}"] if backend else []),
-        f"methods = {json.dumps(['uncurtailed', BASELINE, JOINT_AC.name])}",
+        f"methods = {json.dumps([BASELINE, JOINT_AC.name])}",
         "eps = 0.01  # the highest probability that any voltage or loading leaves its limits",
         'setpoint = "cap"  # a limit in kW for each site; "share" curtails a share of what comes',
         f"v_max = {v_max}{why}",

@@ -127,12 +127,12 @@ class Results:
 
         >>> import pathlib, tempfile
         >>> import powerflow_adapters as pfa
-        >>> case = """
+        >>> case = '''
         ... mpc.baseMVA = 10;
         ... mpc.bus = [1 3 0 0 0 0 1 1 0 11 1 1.1 0.9; 2 1 0.1 0 0 0 1 1 0 11 1 1.1 0.9];
         ... mpc.gen = [1 0 0 9 -9 1 10 1 9 0];
         ... mpc.branch = [1 2 0.3 0.2 0 0 0 0 0 0 1];
-        ... """
+        ... '''
         >>> noon = {"file": "august-2012", "start": "2012-08-01 11:00", "end": "2012-08-01 11:05"}
         >>> with tempfile.TemporaryDirectory() as name:
         ...     folder = pathlib.Path(name)

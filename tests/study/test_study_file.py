@@ -162,5 +162,6 @@ def test_the_reference_names_every_key():
     page = Path(__file__).parents[2] / "docs" / "reference" / "study-file.md"
     named = set(re.findall(r"`(\w+)`", page.read_text(encoding="utf-8")))
     options = (Costs, inputs.ProfileOptions, inputs.HistoryOptions)
+    options += (inputs.LoadOptions, inputs.GivenOptions)
     keys = {*KEYS, *UNCERTAINTY_KEYS, *SITE_KEYS}.union(*map(kinds_of, options))
     assert keys - named == set()
