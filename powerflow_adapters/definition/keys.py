@@ -114,8 +114,8 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
 
     # Columns are matched to sites by name, so files are read only once the sites are known.
     known = sites if feeder is not None or existing is None else []
-    origin, profiles = _profiles(faults, keys.get("profiles"), known, folder, "loads" not in keys)
-    zone = origin and (_zone_of(origin.data) | origin.given).get("timezone")
+    table, profiles = _profiles(faults, keys.get("profiles"), known, folder, "loads" not in keys)
+    zone = (_zone_of(table.data) | table.given).get("timezone") if table else None
     loads = study_loads(faults, keys.get("loads"), feeder, profiles, zone, folder)
     own = None
     if "given" in keys:
@@ -128,7 +128,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         faults.found += sizes.size_faults(len(profiles), len(methods), len(sites), len(controls))
     curtailment = None if feeder is None else _curtailment(faults, feeder, sites, settings, errors)
     faults.raise_any(source)
-    assert feeder and curtailment and origin and profiles and loads  # noqa: PT018 (else a fault)
+    assert feeder and curtailment and table and profiles and loads  # noqa: PT018 (else a fault)
 
     layout, sites = layout_of(feeder), list(curtailment.sites)
     timeline = _timeline(profiles, sites, loads, own.steps if own else None)
@@ -139,7 +139,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         "title": keys.get("title") or f"PV curtailment on {Path(name).name}",
         "feeder": name,
         "backend": keys.get("backend"),
-        "profiles": _zone_of(origin.data) | origin.given,
+        "profiles": _zone_of(table.data) | table.given,
         "loads": loads.record,
         "methods": [method.name for method in methods],
         "given": own and own.record,
@@ -260,11 +260,11 @@ def _profiles(
     if given is None:
         faults.add('profiles: it is missing. Give "august-2012" or the path of a table of times.')
         return None, None
-    origin = source_of(faults, "profiles", given, ProfileOptions, folder, BUILT_IN_PROFILES)
-    if origin is not None and sites:
+    table = source_of(faults, "profiles", given, ProfileOptions, folder, BUILT_IN_PROFILES)
+    if table is not None and sites:
         with faults.caught("profiles: "):
-            return origin, read_profiles(origin.data, sites, origin.options, needs_load=needs_load)
-    return origin, None
+            return table, read_profiles(table.data, sites, table.options, needs_load=needs_load)
+    return table, None
 
 
 def _timeline(

@@ -89,7 +89,7 @@ def _complete(
 ) -> None:
     """Let the loads without a profile follow the common one."""
     lacking = np.isnan(factors)
-    others = [load.name for load, lacks in zip(loads, lacking.any(axis=0), strict=True) if lacks]
+    others = [loads[load].name for load in np.flatnonzero(lacking.any(axis=0))]
     if others and not profiles.has_load:
         raise inputs.InputError(
             f"there is no profile for {listed(others)}. Give the profiles a column "

@@ -85,7 +85,7 @@ def _may_be_of(origin: Origin | None, path: Path) -> bool:
 def _has_same_digest(record: Record, feeder: Backend, checksums: dict[str, str]) -> bool:
     sites, bare = [site_of(entry) for entry in record.settings["pv"]], as_studied(record, feeder)
     try:
-        return record.inputs.get(fingerprint.FEEDER) in (
+        return record.inputs.get(fingerprint.FEEDER, "") in (
             fingerprint.feeder_digest(bare, sites, files) for files in (checksums, {})
         )
     except FeederError:  # it lacks a site's bus

@@ -1,6 +1,6 @@
 """A backend with every optional ability, and physics that can be worked out by hand.
 
-The voltage at "end" is 1 + 0.0001 · (net kW + kvar / 2) − 0.01 · tap, and the cable carries the net kW.
+The voltage at "end" is 1 + 0.0001 · (net kW + kvar / 2) − 0.01 · tap. The cable carries net kW.
 """
 
 import json
