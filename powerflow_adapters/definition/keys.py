@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from powerflow_adapters import feeders
-from powerflow_adapters.backends import Backend, HasControls, HasGenerators, Layout
+from powerflow_adapters.backends import Backend, HasControls, HasGenerators, HasRatings, Layout
 from powerflow_adapters.backends.loading import is_built_in, load_feeder
 from powerflow_adapters.backends.names import layout_of
 from powerflow_adapters.definition import sizes
@@ -66,6 +66,7 @@ class Definition:
         digests: Of the inputs that the settings only name.
         checksums: Of the feeder's files when they were read, by path.
         notes: What the user should know of how the inputs were read.
+        rated_places: At how many places a loading is held.
         origin: Of the feeder, for a later export.
     """
 
@@ -80,6 +81,7 @@ class Definition:
     digests: dict[str, str]
     checksums: dict[str, str]
     notes: tuple[str, ...]
+    rated_places: int
     origin: Origin
 
 
@@ -156,25 +158,21 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     series = [profiles.hours, profiles.load, profiles.pv, profiles.measured_pv]
     digests = {
         fingerprint.FEEDER: fingerprint.feeder_digest(feeder, sites, checksums),
-        "the feeder's ratings": fingerprint.ratings_digest(feeder),
         "the profiles' data": fingerprint.digest(timeline.labels, profiles.series_of_site, *series),
         "the errors' data": fingerprint.digest(
             _plain(model.mean), np.asarray(model.cov, dtype=float), model.samples, errors.held_out
         ),
     }
+    if not checksums:
+        digests["the feeder's ratings"] = fingerprint.ratings_digest(feeder)
     if each := loads.profiles:
         digests["the loads' data"] = fingerprint.digest(each.series_of_load, each.series)
     if own:
         digests["the given set-points"] = own.digest
         notes += own.notes
-    notes = [
-        *layout.notes,
-        *curtailment.notes,
-        *notes,
-        *profiles.notes,
-        *loads.notes,
-        *errors.notes,
-    ]
+    notes += [*profiles.notes, *loads.notes, *errors.notes, *layout.notes, *curtailment.notes]
+    held = {rating.element for rating in curtailment.ratings}
+    places = feeder.ratings() if isinstance(feeder, HasRatings) and held else ()
     return Definition(
         curtailment,
         methods,
@@ -187,6 +185,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         digests=digests,
         checksums=checksums,
         notes=tuple(dict.fromkeys(notes)),
+        rated_places=sum(place.element in held for place in places),
         origin=Origin(str(path.resolve()) if path else None, sorted(checksums.values())),
     )
 

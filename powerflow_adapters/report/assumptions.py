@@ -33,7 +33,7 @@ def loading_limit(record: Record) -> str:
     return f"{count:,} lines and transformers within {most} of their ratings"
 
 
-def loadings(record: Record, method: str) -> list[str]:
+def highest_loadings(record: Record, method: str) -> list[str]:
     """Sentences on the highest loadings that a method leaves."""
     totals, sentences = record.totals[method], []
     if math.isfinite(totals["max_loading"]):

@@ -37,7 +37,8 @@ class Gain:
 def gain_in(record: Record) -> Gain | None:
     """Of the first method that reports the chance that all limits break, if there is one."""
     settings = record.settings
-    n = settings["boole_n"] or len(settings["monitor"]) * (1 if settings["v_min"] is None else 2)
+    voltages = len(settings["monitor"]) * (1 if settings["v_min"] is None else 2)
+    n = settings["boole_n"] or voltages + record.rated_places
     for method, columns in record.by_method.items():
         p_all = float(np.fmax.reduce(columns["p_all"]))
         if not np.isnan(p_all):

@@ -68,7 +68,7 @@ def render(record: Record) -> str:
         feeder=draw_feeder(record.layout, site_buses, binding_buses[:12], binding_elements[:12]),
         nodes=[(one.node, one.steps) for one in binding if one.node],
         elements=[(one.element, one.steps) for one in binding if one.element],
-        loadings=assumptions.loadings(record, focus.method),
+        loadings=assumptions.highest_loadings(record, focus.method),
         loading_limit=assumptions.loading_limit(record),
         caps=caps_of(record, focus.method),
         unsafe=[(labels[i], steps["status"][i], steps["risk"][i], blamed(i)) for i in unsafe[:8]],

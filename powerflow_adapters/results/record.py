@@ -62,6 +62,7 @@ class Record:
         controls: The names of the regulators and capacitors.
         stated: For each method, stored totals that stand in place of computed ones.
         ratings: The lines and transformers whose loading was held, each with the rating in force.
+        rated_places: At how many places, such as the phases at a line's ends. Each is a limit.
         origin: Of the feeder. The first release stored none.
     """
 
@@ -77,6 +78,7 @@ class Record:
     outcomes: Outcomes
     stated: Mapping[str, dict[str, float]] = field(default_factory=dict)
     ratings: tuple[Rating, ...] = ()
+    rated_places: int = 0
     origin: Origin | None = None
 
     @property

@@ -79,7 +79,7 @@ def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
         for method, totals in record.totals.items()
     }
     summary = {
-        "format_version": SHARES_FORMAT if record.outcomes.cap_kw is None else CAPS_FORMAT,
+        "format_version": _format_of(record.settings),
         "generator": GENERATOR,
         "methods": methods,
         "descriptions": {name: one._asdict() for name, one in record.descriptions.items()},
@@ -113,10 +113,10 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def read_record(folder: Path) -> Record:
     """Read what `data_files` and `summary_text` wrote."""
     summary = read_summary(folder)
-    if summary.get("format_version") not in (SHARES_FORMAT, CAPS_FORMAT):
+    if summary.get("format_version") != _format_of(summary.get("settings")):
         raise ResultsError(
             f"{folder} holds results in format {summary.get('format_version')}, and this release "
-            f"reads formats {SHARES_FORMAT} and {CAPS_FORMAT}. Install a newer jointbounds."
+            "reads format 1 with shares and 2 with caps. Install a newer jointbounds."
         )
     try:
         return _read(folder, summary)
@@ -125,6 +125,14 @@ def read_record(folder: Path) -> Record:
         raise ResultsError(
             f"The results in {folder} are damaged or were edited: {cause}. Run the study again."
         ) from error
+
+
+def _format_of(settings: Any) -> int:
+    return (
+        CAPS_FORMAT
+        if isinstance(settings, dict) and settings.get("setpoint") == "cap"
+        else SHARES_FORMAT
+    )
 
 
 def _blocks(record: Record, rows_each: int) -> Iterator[tuple[slice, Any, Any]]:
@@ -199,6 +207,7 @@ def _layout(record: Record) -> Iterator[str]:
         "engine": layout.engine,
         "notes": list(layout.notes),
         "ratings": [dataclasses.asdict(rating) for rating in record.ratings],
+        "rated_places": record.rated_places,
     }
     if loads:
         content["series_of_load"] = dict(
@@ -268,6 +277,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
             Rating(one["element"], one["value"], one["unit"], one["stated"], tuple(one["buses"]))
             for one in stored.get("ratings", ())
         ),
+        rated_places=stored.get("rated_places", 0),
         origin=Origin(origin["path"], origin["checksums"]) if origin else None,
     )
 

@@ -153,6 +153,7 @@ class Run:
             timeline=definition.timeline,
             outcomes=outcomes,
             ratings=tuple(definition.curtailment.ratings),
+            rated_places=definition.rated_places,
             origin=definition.origin,
         )
 

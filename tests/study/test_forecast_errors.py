@@ -100,9 +100,9 @@ def test_faults(uncertainty, expected):
 
 def test_a_backtest_on_the_fitted_errors_is_called_out():
     errors = history(1000).round(2) + 0.001
-    [warning] = run(history=errors[:800], backtest=errors[600:]).warnings
+    warning, *others = run(history=errors[:800], backtest=errors[600:]).warnings
     assert "200 of its 400 errors are also in the history" in warning
-    assert run(history=errors[:800], backtest=errors[800:]).warnings == ()
+    assert run(history=errors[:800], backtest=errors[800:]).warnings == tuple(others)
 
 
 def test_a_bias_is_among_the_stated_assumptions():

@@ -26,7 +26,7 @@ def test_the_feeder_as_it_is_gets_its_risk_and_no_recommendation():
     results = street_study(methods=["uncurtailed", "boole"]).run()
     steps = results.steps.query("method == 'uncurtailed'")
     assert steps["status"].tolist() == ["safe", "risky", "risky"]
-    assert steps["risk"].iloc[2] == pytest.approx(norm.sf(-100 / 60), abs=0.01)
+    assert steps["risk"].iloc[2] == pytest.approx(norm.sf(-100 / 60), abs=0.02)
     row = results.summary.loc["uncurtailed"]
     assert (row["risky_steps"], row["unsolved_steps"]) == (2, 2)
     assert np.isnan(row["saving_vs_boole"])

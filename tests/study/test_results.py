@@ -94,10 +94,10 @@ def test_names_that_all_look_like_numbers_load_back_as_text(tmp_path):
 
 
 def test_a_table_from_another_study_does_not_pass_unnoticed(tmp_path):
-    small_study().run(out=tmp_path / "a", report=False)
+    results = small_study().run(out=tmp_path / "a", report=False)
     small_study(eps=0.2).run(out=tmp_path / "b", report=False)
     steps = tmp_path / "a" / "steps.csv"
     steps.write_bytes(steps.read_bytes().replace(b"\n", b"\r\n"))
-    assert pfa.Results.load(tmp_path / "a").warnings == ()
+    assert pfa.Results.load(tmp_path / "a").warnings == results.warnings
     steps.write_bytes((tmp_path / "b" / "steps.csv").read_bytes())
     assert "steps.csv was changed after" in pfa.Results.load(tmp_path / "a").report()

@@ -56,7 +56,9 @@ def test_pandas_objects_go_in_and_come_out():
     results = small_study(profiles=profile().set_axis(times), pv=sites).run()
     assert results.profiles["time"].tolist() == times.tolist()
     assert str(results.steps["time"].dt.tz) == "Europe/Berlin"
-    assert results.summary["cost"].tolist() == small_study().run().summary["cost"].tolist()
+    assert results.summary["cost"].tolist() == pytest.approx(
+        small_study().run().summary["cost"].tolist(), rel=1e-9
+    )
     assert [site["kva"] for site in results.settings["pv"]] == [1000, None, None]
 
 
