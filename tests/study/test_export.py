@@ -10,7 +10,7 @@ import pytest
 
 import powerflow_adapters as pfa
 from powerflow_adapters.backends import Generator, Injections, Inverter
-from tests.study.small_study import small_study
+from tests.study.small_study import Line, line_study
 from tests.study.street import SUN, TIMES, Regulated, Street, street_study
 
 CASE = """\
@@ -69,7 +69,7 @@ def test_a_feeder_in_memory_must_be_given_and_be_the_same(tmp_path):
     with pytest.raises(pfa.ResultsError, match="not the feeder that the study was run on"):
         results.export(path, feeder=other)
     with pytest.raises(pfa.ResultsError, match="cannot write a file"):
-        small_study(samples=0).run(["individual"]).export(path)
+        line_study(samples=0).run(["individual"]).export(path, feeder=Line())
 
 
 def test_a_time_is_found_even_when_the_clocks_go_back(tmp_path):
