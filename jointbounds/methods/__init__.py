@@ -7,7 +7,8 @@ three bases, all of which are `Described`:
   `Boole`, `ImprovedBoole` and `Moment`.
 - `search.searching.Searching` holds a measure of the joint risk to eps: `Allocation`, `Hunter`,
   `Joint` and `LeastRisk`.
-- `rows.sampled.BySamples` holds the rows in draws of the noise: `CVaR` and `Scenario`.
+- `rows.sampled.BySamples` holds the rows in draws of the noise: `Calibrated`, `CVaR` and
+  `Scenario`.
 
 `OnTangent` wraps any of them for black boxes. `names` registers each method under its name.
 """
@@ -15,6 +16,7 @@ three bases, all of which are `Described`:
 from jointbounds.conic.program import Point
 from jointbounds.methods.allocation import Allocation
 from jointbounds.methods.boole import Boole
+from jointbounds.methods.calibrated import Calibrated
 from jointbounds.methods.cvar import CVaR
 from jointbounds.methods.deterministic import Deterministic
 from jointbounds.methods.hunter import Hunter
@@ -35,6 +37,7 @@ __all__ = [
     "Allocation",
     "Boole",
     "CVaR",
+    "Calibrated",
     "Described",
     "Deterministic",
     "Hunter",

@@ -1,11 +1,12 @@
 """From a name or any method object to a method that describes itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
 from jointbounds.methods.allocation import Allocation
 from jointbounds.methods.boole import Boole
+from jointbounds.methods.calibrated import Calibrated
 from jointbounds.methods.cvar import CVaR
 from jointbounds.methods.deterministic import Deterministic
 from jointbounds.methods.hunter import Hunter
@@ -14,6 +15,7 @@ from jointbounds.methods.individual import Individual
 from jointbounds.methods.joint import Joint
 from jointbounds.methods.moment import Moment
 from jointbounds.methods.scenario import Scenario
+from jointbounds.rows.black_box import Constraint
 from jointbounds.rows.described import Described, summary_of
 from jointbounds.rows.model import Model
 from jointbounds.rows.solution import Method, Solution
@@ -29,9 +31,26 @@ _KINDS = (
     CVaR,
     Scenario,
     Moment,
+    Calibrated,
 )
 _BY_NAME: dict[str, Callable[[], Method]] = {kind.name: kind for kind in _KINDS}
 NAMES = tuple(_BY_NAME)
+
+
+class _Default(str):
+    """The name of a method that the caller did not choose."""
+
+
+# It reads as "joint", which is what it stands for wherever the noise has a law.
+DEFAULT: str = _Default(Joint.name)
+
+
+def suited(method: str | Method, constraints: Sequence[Constraint]) -> Method:
+    """The caller's method or, in place of `DEFAULT`, the one for these constraints' noise."""
+    # Constraints that are no list are refused later, with the remedy.
+    given = constraints if isinstance(constraints, Sequence) else ()
+    sampled = any(not c.gaussian and c.samples is not None for c in given)
+    return Calibrated() if sampled and isinstance(method, _Default) else method_for(method)
 
 
 def method_for(method: str | Method) -> Method:

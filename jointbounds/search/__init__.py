@@ -20,6 +20,10 @@ Beside them, `per_row` is the base of the methods that need no search, since the
 one quantile. `roomiest` finds a start where the rows have little room, `clock` shares one deadline
 among the parts, and `stopgap` finds a quick fallback for integer programs whose rows are cones.
 
+`calibrated` has a search of its own. `tails` and `sketch` model each row from some of the samples,
+`shaping` turns that into a path of decisions, and `walk` tests the path on the other samples.
+`reach` limits the steps on black boxes, and `cuts` serves whole numbers that scale the noise.
+
 A row's distance `t` is how many deviations its mean lies from failing, and its quantile is the
 distance that a solve requires of it. Tolerances are in deviations too, and prices turn them into
 cost, so neither the units nor the origin of the cost matter.

@@ -1,0 +1,81 @@
+"""What a few draws tell of each row's tail. It shapes a decision, and promises nothing."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from jointbounds.conic.cone import Array, Indices
+
+# Beyond this rank the draws are too sparse, and an exponential tail continues them.
+_LAST_RANK = 16
+# Rows fail together if they have this share of their highest draws in common.
+_TOGETHER = 0.7
+
+
+class Tails:
+    """Rows in units of their own deviation, about their own mean.
+
+    Args:
+        values: Of shape (draws, rows). A row that does not vary is taken for normal.
+
+    Attributes:
+        ranks: Each draw's place in each row, from 1 for the highest.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self.count = count = len(values)
+        self.mean, self.std = values.mean(axis=0), values.std(axis=0, ddof=1)
+        self.std[self.std <= 1e-14 * np.abs(self.mean)] = 0.0
+        scores = (values - self.mean) / np.where(self.std > 0, self.std, 1.0)
+        places = np.arange(1, count + 1)
+        scores[:, self.std == 0] = -ndtri(places / (count + 1))[:, None]
+        order = np.argsort(-scores, axis=0)
+        self._sorted = np.take_along_axis(scores, order, axis=0)
+        self.ranks = np.empty_like(order)
+        np.put_along_axis(self.ranks, order, places[:, None], axis=0)
+        self._last = max(min(_LAST_RANK, count // 6), 1)
+        top = min(4 * self._last, count - 1)
+        # The mean excess: how far a quantile moves as its risk falls by a factor of e.
+        self._decay = np.maximum(self._sorted[:top].mean(axis=0) - self._sorted[top], 1e-3)
+
+    def quantiles(self, risks: Array) -> Array:
+        """The distance at which each row has this own risk."""
+        rank, every = risks * (self.count + 1), np.arange(len(risks))
+        place = np.clip(rank, self._last, self.count) - 1
+        above = np.minimum(place.astype(np.intp), self.count - 2)
+        high, low = self._sorted[above, every], self._sorted[above + 1, every]
+        beyond = np.maximum(np.log(self._last / rank), 0.0)
+        return np.asarray(high + (place - above) * (low - high) + self._decay * beyond)
+
+    def risks(self, distances: Array) -> Array:
+        """Each row's own risk at this distance."""
+        beyond = (distances - self._sorted[self._last - 1]) / self._decay
+        counted = (self._sorted > distances).sum(axis=0)
+        rank = np.where(beyond >= 0, self._last * np.exp(-np.clip(beyond, 0, 200)), counted)
+        return np.asarray(rank / (self.count + 1))
+
+    def groups(self, rows: Indices, most: int) -> Indices:
+        """A number for each of these rows, which it shares with an earlier one that it fails with.
+
+        The rows that are left after `most` groups get one each.
+        """
+        top = max(self.count // 10, 2 * self._last)
+        high = self.ranks[:, rows] <= top
+        group, left = np.empty(len(rows), dtype=np.intp), np.arange(len(rows))
+        number = 0
+        while len(left) and number < most:
+            joins = high[high[:, left[0]]][:, left].sum(axis=0) >= _TOGETHER * top
+            group[left[joins]], left, number = number, left[~joins], number + 1
+        group[left] = number + np.arange(len(left))
+        return group
+
+    def overlap(self, rows: Indices, risks: Array, total: float) -> float:
+        """The joint risk of these rows at these own risks, as a share of `total`.
+
+        Risks too small to count are raised together, and only the ranks matter.
+        """
+        lift = max(self._last / (self.count * risks.max()), 1.0)
+        joint = (self.ranks[:, rows] <= lift * risks * self.count + 0.5).any(axis=1).mean()
+        if joint > 0.9:
+            return 1.0
+        # As a rate, since even independent rows overlap once their risks are raised.
+        return float(np.clip(np.log1p(-joint) / np.log1p(-min(total, 0.9)) / lift, 0.1, 2.0))
