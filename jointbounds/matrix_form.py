@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jointbounds.conic.program import ConeProgram
 from jointbounds.gaussian.sobol import Seed
-from jointbounds.methods.names import method_for
+from jointbounds.methods.names import DEFAULT, suited
 from jointbounds.nonlinear.posed import Programs
 from jointbounds.nonlinear.route import solve_black_boxes
 from jointbounds.rows.audit import MATRIX_FORM, Original
@@ -18,7 +18,7 @@ def solve(
     program: Programs,
     constraints: Sequence[Constraint],
     *,
-    method: str | Method = "joint",
+    method: str | Method = DEFAULT,
     rng: Seed = 0,
 ) -> Solution:
     """Solve a problem that is already in matrix form, without cvxpy.
@@ -27,7 +27,8 @@ def solve(
         program: The objective and the constraints without noise. Beside black boxes it may be a
             function that gives these for a list of tangents, one for each constraint.
         constraints: The joint chance constraints.
-        method: One of `methods.NAMES`, or a method object.
+        method: One of `methods.NAMES`, or a method object. If it is left out and some noise is
+            known only through samples, it is "calibrated".
         rng: The seed or generator of every draw.
 
     The least x that two independent standard normal errors stay below, 95 times in 100:
@@ -38,7 +39,7 @@ def solve(
     >>> solution.status, round(solution.value, 1), solution.guaranteed
     ('optimal', 2.0, True)
     """
-    return solve_checked(method_for(method), program, constraints, rng, MATRIX_FORM)
+    return solve_checked(suited(method, constraints), program, constraints, rng, MATRIX_FORM)
 
 
 def solve_checked(

@@ -11,8 +11,9 @@ from jointbounds.rows.solution import Method, Solution
 class OnTangent:
     """A method that sees only the tangent of each black box, so its promise is about that.
 
-    Every method but `Joint` works this way unasked. The tangent touches at the design point, the
-    likeliest errors that break a limit (Hasofer and Lind, 1974), and moves with the decision.
+    Every method but `Joint` and `Calibrated` works this way unasked. The tangent touches at the
+    design point, the likeliest errors that break a limit (Hasofer and Lind, 1974), and moves with
+    the decision.
 
     Args:
         method: A method, or its name.

@@ -112,8 +112,8 @@ class Normal(RandomVector):
 class Samples(RandomVector):
     """Noise of any distribution, known through independent draws.
 
-    It works with the methods `cvar`, `scenario` and `moment`. Several `Samples` in one
-    constraint are paired draw by draw.
+    It works with the methods `calibrated`, `cvar`, `scenario` and `moment`. Several `Samples` in
+    one constraint are paired draw by draw.
 
     Args:
         draws: The first axis runs over the draws; the rest is the noise's shape.

@@ -25,7 +25,7 @@ _FOR_GAUSSIANS = (
     "hunter",
     "joint",
 )
-_FOR_SAMPLES = ("deterministic", "cvar", "scenario", "moment")
+_FOR_SAMPLES = ("deterministic", "calibrated", "cvar", "scenario", "moment")
 
 
 class Solvable(Protocol):

@@ -7,6 +7,7 @@
   guide, `counting` falls back on plain draws.
 - `Joint` on a dear function that has a surrogate is `guided` by that instead.
 - `Joint` on a cheap function needs no tangent: `cheap` steers by draws, and `sampling` judges.
+- `calibrated` shapes a path on tangents, and tests the function itself in each sample.
 
 `risk` picks the estimator for one constraint, and `solution` holds what they all return.
 """

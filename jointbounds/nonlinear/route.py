@@ -11,9 +11,10 @@ from jointbounds.conic.cone import Array
 from jointbounds.conic.program import ConeProgram, Point, no_point
 from jointbounds.gaussian import Estimate
 from jointbounds.gaussian.sobol import Seed
-from jointbounds.methods import Joint, LeastRisk, OnTangent, describe
+from jointbounds.methods import Calibrated, Joint, LeastRisk, OnTangent, describe
 from jointbounds.nonlinear import lines
 from jointbounds.nonlinear.alternation import alternate, doubted_if_undefined, marked_if_frozen
+from jointbounds.nonlinear.calibrated import solve_calibrated
 from jointbounds.nonlinear.correction import corrected
 from jointbounds.nonlinear.design_point import linearise
 from jointbounds.nonlinear.posed import Posed, Programs
@@ -59,6 +60,8 @@ def solve_black_boxes(
             )
 
     risk_at = partial(_risk_at, seed)
+    if isinstance(method, Calibrated) and describe(method) is method:
+        return solve_calibrated(method, posed, program, risk_at)
     is_joint = isinstance(method, Joint) and describe(method) is method
     exact = is_joint and all(c.gaussian for c in constraints)
     if (

@@ -65,9 +65,12 @@ class Trial:
 
     @property
     def remark(self) -> str:
-        """What the method had to say, besides that its optimum is local."""
+        """What the method had to say, besides that its optimum is local or passed its tests."""
         inner = self.solution
-        return "" if inner is None or (inner.local and inner.status == "optimal") else inner.message
+        if inner is None:
+            return ""
+        plain = inner.local or (inner.guaranteed and "tested" in inner.details)
+        return "" if plain and inner.status == "optimal" else inner.message
 
     def tangent_risk(self, constraint: int, rng: Seed = 0) -> Estimate:
         """The risk at x of the tangent in this place."""

@@ -93,7 +93,8 @@ class Model:
         if not all(rows.gaussian for rows in self.constraints):
             raise ValueError(
                 f'Method "{method}" needs Gaussian noise, but this noise is given by samples. '
-                'Use method "cvar", "scenario" or "moment", or fit a Normal with jb.fit_normal.'
+                'Use method "calibrated", "cvar", "scenario" or "moment", or fit a Normal with '
+                "jb.fit_normal."
             )
 
 

@@ -94,7 +94,7 @@ def first_rows(rows: Rows) -> np.ndarray:
 
 
 def lifted_cones(
-    rows: Rows, index: Indices, quantile: float, weights: Array, columns: Indices
+    rows: Rows, index: Indices, quantile: ArrayLike, weights: Array, columns: Indices
 ) -> list[Cone]:
     """These rows' cones, each with its weight times its auxiliary variable added to the mean."""
     cones = rows.cones(index, np.full(len(index), quantile), rows.offset[index])

@@ -46,7 +46,7 @@ REFUSED = [
     (lambda: jb.Problem(cp.Minimize(0), [jb.chance(v <= 1, 0.1)]), "GaussianSystem"),
     (lambda: jb.Problem(jb.MinimizeRisk(rows), [rows]), "also a constraint"),
     (lambda: jb.Problem(jb.MinimizeRisk(rows)).solve("boole"), '"joint" only'),
-    (lambda: jb.expectation(cp.pos(v - x)), "expected value of"),
+    (lambda: jb.expectation(cp.exp(v - x)), "expected value of"),
     (lambda: jb.expectation(v @ w), "noise with noise"),
     (lambda: jb.expectation(cp.square(cp.square(v))), "expected value of"),
     (lambda: jb.expectation(cp.power(v, 4)), "expected value of"),
@@ -58,7 +58,7 @@ REFUSED = [
     (lambda: problem.solve(solver="NOSUCH"), "not installed"),
     (lambda: jb.Problem(cheapest, [jb.chance(v <= x + np.nan, 0.1)]).solve(), "NaN"),
     (lambda: jb.Problem(cheapest, [rows, x <= cp.Parameter(name="p")]).solve(), "p has no value"),
-    (lambda: with_samples(jb.Samples(np.eye(2))).solve(), "needs Gaussian noise"),
+    (lambda: with_samples(jb.Samples(np.eye(2))).solve("joint"), "needs Gaussian noise"),
     (
         lambda: with_samples(jb.Samples(np.eye(2)), jb.Samples(np.ones((3, 2)))).solve("cvar"),
         "equally many",
