@@ -8,18 +8,21 @@ import numpy as np
 
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.matrix_form import solve_checked
-from jointbounds.methods import Joint, LeastRisk, Method
-from jointbounds.methods.names import method_for
+from jointbounds.methods import Calibrated, Joint, LeastRisk, Method
+from jointbounds.methods.names import DEFAULT, method_for
 from jointbounds.modeling import tables
+from jointbounds.modeling.atoms import nodes_of
 from jointbounds.modeling.audit import Written
 from jointbounds.modeling.black_box import black_boxes
 from jointbounds.modeling.chance import Chance, Inequalities, refuse_black_box, require_constraint
 from jointbounds.modeling.compiler import Compiler
-from jointbounds.modeling.noise import random_vectors
+from jointbounds.modeling.noise import Samples, random_vectors
 from jointbounds.modeling.objective import SoleObjective
 from jointbounds.modeling.other_solvers import CvxpySolver
 from jointbounds.modeling.pieces import refuse_equality
 from jointbounds.modeling.result import Result
+from jointbounds.modeling.reuse import reuse_of_samples
+from jointbounds.modeling.shortage import NormalExcess
 from jointbounds.modeling.simulation import Snapshot
 from jointbounds.modeling.tree import shown
 
@@ -119,7 +122,7 @@ class Problem:
 
     def solve(
         self,
-        method: str | Method = "joint",
+        method: str | Method = DEFAULT,
         *,
         rng: Seed = 0,
         solver: str | None = None,
@@ -128,7 +131,8 @@ class Problem:
         """Solve, and give the variables a `value` and constraints without noise a `dual_value`.
 
         Args:
-            method: One of `methods.NAMES`, or a method object.
+            method: One of `methods.NAMES`, or a method object. If it is left out and a chance
+                constraint holds `Samples`, it is "calibrated".
             rng: The seed or generator of every draw. The same call gives the same answer,
                 except that a search over black boxes starts at the variables' present values.
             solver: A cvxpy solver. The default is Clarabel, with HiGHS for integer variables.
@@ -143,6 +147,9 @@ class Problem:
         >>> result.status, stock.value.round(1).tolist()
         ('optimal', [139.2, 109.4])
         """
+        sampled = any(isinstance(v, Samples) for item in self.chances for v in item.noise)
+        if method is DEFAULT and sampled and not self.minimises_risk:
+            method = Calibrated.name
         chosen = _chosen(method, solver_options)
         # A habit from cvxpy, where it is only a hint.
         solver_options.pop("warm_start", None)
@@ -163,6 +170,10 @@ class Problem:
         solution = solve_checked(
             chosen, compiled.program, compiled.constraints, generator, written_as
         )
+        tested = isinstance(chosen, Calibrated) and solution.guaranteed
+        if tested and (reuse := reuse_of_samples(*self._given)):
+            solution.guaranteed, solution.remark = False, reuse
+            solution.ceilings, solution.known_risks = [1.0] * len(self.chances), None
 
         x, value = solution.x, self.sign * solution.value
         self.compiler.unpack(x, solution.multipliers)
@@ -204,7 +215,7 @@ class Problem:
         eps: Iterable[float],
         *,
         constraint: Chance | str | None = None,
-        method: str | Method = "joint",
+        method: str | Method = DEFAULT,
         **options: Any,
     ) -> "pd.DataFrame":
         """Solve for each level of risk, and tabulate what safety costs.
@@ -256,7 +267,10 @@ def _check(objective: object, constraints: Sequence[cp.Constraint]) -> None:
             "or optimise a new variable that bounds it inside chance."
         )
     if not objective.is_dcp():
-        raise ValueError(f"The objective, {shown(objective)}, is not convex by cvxpy's rules.")
+        raise ValueError(
+            f"The objective, {shown(objective)}, is not convex by cvxpy's rules."
+            + _on_kinks(objective)
+        )
     for constraint in constraints:
         require_constraint(constraint)
         if random_vectors(constraint):
@@ -268,4 +282,16 @@ def _check(objective: object, constraints: Sequence[cp.Constraint]) -> None:
             )
         refuse_black_box(constraint)
         if not constraint.is_dcp():
-            raise ValueError(f"{shown(constraint)} is not convex by cvxpy's rules (DCP).")
+            raise ValueError(
+                f"{shown(constraint)} is not convex by cvxpy's rules (DCP).{_on_kinks(constraint)}"
+            )
+
+
+def _on_kinks(item: object) -> str:
+    if not any(isinstance(node, NormalExcess) for node in nodes_of([item])):
+        return ""
+    return (
+        " An expected pos, neg, abs or maximum can only be minimised or limited from above, and an "
+        "expected minimum the reverse. Write sales as cp.minimum(demand, stock), and give each "
+        "shortage or surplus a cost of at least 0."
+    )
