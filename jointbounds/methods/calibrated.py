@@ -1,6 +1,6 @@
 """Shape the decision on some samples, and let the others say how bold it may be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -95,16 +95,17 @@ def within_reach(cautions: Array, lack: str) -> Array:
 
 def verdict(method: Calibrated, walk: Walk, status: str, lack: str) -> tuple[Point, bool, str]:
     """The answer, whether it is guaranteed, and its message. `status` is the last solve's."""
-    point = walk.point
-    if point is None:
+    if walk.point is None:
         return no_point("user_limit" if walk.out_of_calls else status), False, lack
     if not walk.passed:
         return no_point("infeasible"), False, lack or walk.refusal()
+    # Most of the path lies between solves, where there are no duals.
+    point = replace(walk.point, multipliers=())
     if not walk.rejected and (walk.out_of_calls or status == "user_limit"):
-        point = Point("user_limit", point.x, point.value, binding=point.binding)
+        point = replace(point, status="user_limit")
     if doubt := lack or walk.dependence():
         return point, False, doubt
-    if point.status != "optimal" and point.status != "user_limit":
+    if point.status not in ("optimal", "user_limit"):
         return point, False, ""
     message = f"With {100 * method.confidence:g}% confidence, no risk is above its eps."
     if given := [test for test in walk.tests if test.constraint.samples is not None]:
