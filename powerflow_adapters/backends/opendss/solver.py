@@ -1,7 +1,7 @@
 """Batches of power flows and their derivatives, with the controls standing still."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ _LARGE_BATCH = 256
 _LARGE_BATCH_TOLERANCE_PU = 2e-6
 _AGREEMENT_PU = 2e-8
 _TRIES_WITH_JUMPS = 4
+_ON_A_LIMIT_PU, _STEP_ASIDE = 3e-7, 0.01
 # A star point between loads of no size would have no voltage.
 _SMALLEST_STAR_LOAD = 1e-9
 
@@ -163,6 +164,11 @@ class Solver:
         phases = self._load_phases + generator_phases(self._circuit, volts)
         if not (phases or middle.power_kva.size):
             return everything
+        if _on_a_limit(phases, volts):
+            # Slopes across a kink differ between the Jacobian and the sampler, so step aside.
+            middle = replace(middle, load=middle.load + _STEP_ASIDE)
+            if (volts := self.solve(middle)) is None:
+                return everything
         large = len(batch) >= _LARGE_BATCH
         tolerance = _LARGE_BATCH_TOLERANCE_PU if large else flow.TOLERANCE_PU
         sampler = UnbalancedSampler(
@@ -204,6 +210,13 @@ class Solver:
             volts = self.solve(batch[draw])
             if volts is not None:
                 yield draw, volts
+
+
+def _on_a_limit(phases: list[Phase], volts: Volts) -> bool:
+    across = np.abs(Ports.of([phase.pair for phase in phases]).across(volts))
+    levels = across / [phase.rated_volts for phase in phases]
+    limits = [[phase.vmin_pu for phase in phases], [phase.vmax_pu for phase in phases]]
+    return bool((np.abs(levels - limits) < _ON_A_LIMIT_PU).any())
 
 
 def _median(values: NDArray[np.float64]) -> NDArray[np.float64]:

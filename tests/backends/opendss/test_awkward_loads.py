@@ -57,3 +57,14 @@ def test_of_two_solutions_the_one_beyond_the_limit_is_taken(write, engine_flows,
     singly = np.vstack([backend.voltages(point(**{"end.2": each})) for each in kw])
     assert np.abs(sampled - inwards).max() < 1e-7
     assert np.abs(singly - inwards).max() < 1e-7
+
+
+def test_a_median_draw_on_a_voltage_limit_does_not_stop_the_sampler(write, engine_flows):
+    load = "New Load.x bus1=End.2 phases=1 kv=7.2 kw=800 kvar=400 vminpu=0.8 vmaxpu={:.12f}".format
+    plain = PlainOpenDSS(write(feeder(load(2)), "free.dss"), ["end.2"])
+    level = plain.voltages(["end.2"], [[1500.0]], 1.0).item() * 12.47 / 3**0.5 / 7.2
+    path, kw = write(feeder(load(level))), np.linspace(1000, 2000, 33)[:, None]
+    backend = OpenDSSBackend(path)
+    truth = PlainOpenDSS(path, ["end.2"]).voltages(backend.nodes, kw, 1.0)
+    assert np.abs(backend.voltages(Injections(("end.2",), kw, 1.0)) - truth).max() < 1e-7
+    assert len(engine_flows) < 10
