@@ -154,7 +154,9 @@ class ConeProgram:
         if linear is not None:
             frame = replace(frame, unit=inf)
         deadline = deadline_from_now(self) if self.deadline is None else self.deadline
-        attempt = Attempts(task, accuracy_of(self), deadline).best(self._solvers(), frame)
+        # A solver that gives up may leave huge numbers, which then simply fail the check.
+        with np.errstate(over="ignore", invalid="ignore"):
+            attempt = Attempts(task, accuracy_of(self), deadline).best(self._solvers(), frame)
 
         status, x, z = attempt.answer.status, attempt.answer.x, attempt.answer.z
         if x is None:

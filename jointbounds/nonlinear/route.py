@@ -29,6 +29,9 @@ from jointbounds.rows.linear import Rows
 from jointbounds.rows.model import Model
 from jointbounds.rows.solution import Method
 
+# Sampling is less precise than lines or a linear model, so its default tolerance is wider.
+_GUIDED_RTOL = 0.033
+
 _ON_THE_TANGENT = (
     'Method "{}" saw only the tangent of the black box, so it guarantees nothing for the function '
     'itself. The reported risk is the function\'s own. Method "joint" holds that to eps.'
@@ -84,11 +87,7 @@ def solve_black_boxes(
     posed.deadline = min(posed.deadline, monotonic() + getattr(chosen, "time_limit", np.inf))
     try:
         if _is_guided(posed, method):
-            from jointbounds.nonlinear.guided.search import guided
-
-            trial = guided(
-                posed.program([]), posed.boxes[0], posed.stream(1), posed.deadline, exact=exact
-            )
+            trial = _guided(posed, chosen, exact=exact)
         else:
             trial = _search(posed, chosen, exact=exact, refit=refit)
     except OutOfCalls:
@@ -119,6 +118,16 @@ def _is_guided(posed: Posed, method: Method) -> bool:
     fixed = posed.fixed_program
     continuous = fixed is not None and not len(fixed.integers)
     return continuous and type(describe(chosen)) is Joint and box.gaussian and not box.noiseless
+
+
+def _guided(posed: Posed, method: Described, *, exact: bool) -> Trial | None:
+    from jointbounds.nonlinear.guided.guide import Guide
+    from jointbounds.nonlinear.guided.search import guided
+
+    assert isinstance(method, Joint)
+    rng, width = posed.stream(1), _GUIDED_RTOL if method.rtol == Joint.rtol else method.rtol
+    guide = Guide(posed.boxes[0], rng, exact=exact)
+    return guided(posed.program([]), guide, rng, posed.deadline, width)
 
 
 def _risk_at(seed: int, constraint: Constraint, x: Array) -> Estimate:

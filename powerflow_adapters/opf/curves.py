@@ -13,7 +13,7 @@ from powerflow_adapters.opf.grid import Array, Complex, Indices, Linear, Reading
 from powerflow_adapters.opf.plant import Offer, Plant
 
 _FLOWS = 30
-_NEWTON_ROUNDS, _ROUNDS = 10, 400
+_FITTED_ROUNDS, _QUICK_ROUNDS, _ROUNDS = 3, 25, 400
 # Backends solve large batches less finely, and a round that no longer gains has met their noise.
 _TOLERANCE_PU, _LARGE_BATCH, _LARGE_BATCH_TOLERANCE_PU, _NOISE_PU = 1e-7, 256, 4e-6, 2e-5
 
@@ -25,24 +25,32 @@ def at_rest(
 
     NaN where they find no rest.
     """
-    v_pu, left = start.copy(), np.arange(len(start))
+    v_pu, left = np.full(start.shape, np.nan), np.arange(len(start))
+    here, moves, targets = start, np.zeros(start.shape), start
     for round_ in range(_ROUNDS):
-        here = v_pu[left]
         gap = _effect(seen, plant.output(offer, here)) + offsets - here
         going = np.abs(gap).max(axis=1) > tolerance
-        if not going.all():
+        # Gathering the unfinished draws pays only once many are done.
+        if 3 * np.count_nonzero(going) < 2 * len(going) or round_ == _ROUNDS - 1:
+            v_pu[left[~going]] = here[~going]
             if not going.any():
-                return v_pu
-            left, here, gap, offsets = left[going], here[going], gap[going], offsets[going]
+                break
+            state = (left, here, gap, offsets, moves, targets)
+            left, here, gap, offsets, moves, targets = (part[going] for part in state)
             offer = offer.draws(going.nonzero()[0])
-        if round_ < _NEWTON_ROUNDS:
+        if round_ < _FITTED_ROUNDS:
             some = np.arange(0, len(left), 1 + len(left) // 64)
             step = _loop(plant, seen, plant.per_seen_pu(offer.draws(some), here[some]).mean(axis=0))
-        elif round_ == _NEWTON_ROUNDS:
-            # Newton's steps can circle a corner. Steps for over half the steepest slope cannot.
+        elif round_ == _QUICK_ROUNDS:
+            # Quick steps can circle a corner. Steps for over half the steepest slope cannot.
             step = _loop(plant, seen, 0.6 * plant.steepest)
-        v_pu[left] = here + gap @ step.T
-    v_pu[left] = np.nan
+        last_moves, last_targets, moves = moves, targets, gap @ step.T
+        here = targets = here + moves
+        if _FITTED_ROUNDS <= round_ < _QUICK_ROUNDS:
+            # Each draw has slopes of its own, which a secant allows for (Anderson, 1965).
+            change = moves - last_moves
+            share = np.vecdot(moves, change) / (np.vecdot(change, change) + 1e-30)
+            here = targets - share.clip(-3, 1)[:, None] * (targets - last_targets)
     return v_pu
 
 

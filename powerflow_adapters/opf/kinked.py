@@ -48,7 +48,7 @@ def black_box(
         factor=setup.errors.factor,
         calls=math.inf,
         surrogate=surrogate,
-        columns=np.arange(plant.curtailed + len(plant.dispatched) if fixed is None else 0),
+        columns=np.arange(plant.variables if fixed is None else 0),
         groups=setup.limits.groups,
         refuge=problem.sites.all_off if moves else None,
         batch=setup.feeder.batch,

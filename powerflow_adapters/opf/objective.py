@@ -82,7 +82,7 @@ def program_near(
         problem.sites,
         problem.setup.plant,
     )
-    costs, count = setup.settings.costs, plant.curtailed + len(plant.dispatched)
+    costs, count = setup.settings.costs, plant.variables
     curtails = np.arange(count) < plant.curtailed
     weights = 2 * np.where(
         curtails, costs.curtailment * len(plant.kw) / plant.curtailed, costs.reactive
@@ -154,8 +154,12 @@ def _flow_terms(
 ) -> tuple[Array, Array]:
     """The gradient at x = 0 and the curvature of the hourly costs of the substation and voltage."""
     setup, sites, plant = problem.setup, problem.sites, problem.setup.plant
-    costs, count = setup.settings.costs, plant.curtailed + len(plant.dispatched)
+    costs, count = setup.settings.costs, plant.variables
     moves = _LOSS_STEP * np.eye(count, len(centre))
+    if sites.curved:
+        # The loss does not go on smoothly beyond the bounds.
+        inner = centre[: plant.curtailed].clip(_LOSS_STEP, 1 - _LOSS_STEP)
+        centre = np.append(inner, centre[plant.curtailed :])
     choices = [sites.setpoints(x) for x in (centre, *(centre + moves), *(centre - moves))]
     centre, gradient, curvature = centre[:count], np.zeros(count), np.zeros((count, count))
     if tangent is None or sites.kinked:

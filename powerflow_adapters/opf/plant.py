@@ -46,7 +46,8 @@ class Plant:
         steepest: How fast each one's curves can move its kW + j·kvar, for each pu.
         plain: Whether every site simply injects what it is offered.
         curtailed: The number of variables for curtailment.
-        variable: Which of them curtails each site, if that is `curtailable`.
+        variables: Likewise, with those for kvar.
+        variable: Which one curtails each site, if that is `curtailable`.
         dispatched: The sites whose kvar are variables.
     """
 
@@ -75,6 +76,7 @@ class Plant:
         self.passive = not len(self.followers) and bool(self._takes_kvar.all())
         self.plain = self.passive and bool(np.isinf(self.most_kw).all())
         self.curtailed = 1 if settings.costs.equal_shares else len(sites)
+        self.variables = self.curtailed + len(self.dispatched)
         self.variable = np.arange(len(sites)) % self.curtailed
         self.zeros, self.no_caps = (np.broadcast_to(value, len(sites)) for value in (0.0, np.inf))
         self.idle = Setpoints(self.zeros, self.no_caps, self.zeros)

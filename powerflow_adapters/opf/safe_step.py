@@ -21,7 +21,7 @@ def promise_of(
     setup: Setup, method: jb.methods.Described
 ) -> tuple[float, tuple[bool, float, float]]:
     """The distance from which a method accepts every row, and its guarantee and figures then."""
-    errors, size = setup.errors, setup.plant.curtailed + len(setup.plant.dispatched)
+    errors, size = setup.errors, setup.plant.variables
     like_a_step = jb.Rows(
         offset=[-1.0],
         slope=np.ones((1, size)),

@@ -121,7 +121,7 @@ class Sites(ABC):
     @cached_property
     def idle(self) -> Array:
         """The decision that gives up nothing."""
-        return np.zeros(self.plant.curtailed + len(self.plant.dispatched) + self.pieces.sum())
+        return np.zeros(self.plant.variables + self.pieces.sum())
 
     @cached_property
     def all_off(self) -> Array:

@@ -45,7 +45,7 @@ class Smooth:
             factor=np.zeros_like(setup.errors.factor) if certain else setup.errors.factor,
             calls=math.inf,
             linearise=self._touching,
-            columns=np.arange(self._plant.curtailed + len(self._plant.dispatched)),
+            columns=np.arange(self._plant.variables),
             groups=setup.limits.groups,
             refuge=None if problem.dark else sites.all_off,
             suspects=None if certain else problem.more_sun()[None],

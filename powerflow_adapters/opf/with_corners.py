@@ -101,7 +101,7 @@ class WithCorners:
             ).details.get("trial")
             if trial is None or not trial.solved:
                 return None
-            moved, centre = problem.sites.of_site(trial.x - centre), trial.x
+            moved, centre = (trial.x - centre)[: problem.setup.plant.variables], trial.x
             if not moving or np.abs(moved).max() < _STALE:
                 break
         assert trial is not None
@@ -133,7 +133,10 @@ class WithCorners:
             at = answer.tangent.rows.margins(answer.x)
             understated = found.heights - (at.mean - ndtri(self._eps) * at.std)
             at_risk = found.distances < 1 - ndtri(self._eps)
-            shift = shift + (1.2 + round_ / 2) * at_risk * understated.clip(0, 1)
+            together = (
+                0.05 + ndtri(min(found.risk.value, 2 * self._eps)) - ndtri(self._eps)
+            ) * found.deviations
+            shift = shift + (1.2 + round_ / 2) * at_risk * (understated.clip(0, 1) + together)
         assert answer is not None
         answer = self._assessed(answer, found)
         return replace(answer, status="user_limit", guaranteed=False, warnings=(NOT_HELD,))

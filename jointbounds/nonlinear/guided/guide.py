@@ -15,6 +15,8 @@ _DRAWS, _MOST_DRAWS = 2048, 32_768
 # A quantile needs about this many draws beyond it.
 _BEYOND = 30
 _SCREENED = 96
+# Small batches stay in the processor's cache.
+_AT_ONCE = 2048
 # A row joins the others when it passes them by this many deviations in some draw.
 _LEAD = 1e-3
 _FAILED = 1e3
@@ -132,7 +134,10 @@ class Guide:
 
     def values(self, x: Array, errors: Array) -> Array:
         """The chosen rows in these draws. NaN becomes a failure."""
-        return self._scaled(x, errors, self.rows)
+        if len(errors) <= _AT_ONCE:
+            return self._scaled(x, errors, self.rows)
+        parts = np.array_split(errors, 1 + len(errors) // _AT_ONCE)
+        return np.vstack([self._scaled(x, part, self.rows) for part in parts])
 
     def fixed_values(self, x: Array) -> Array:
         """Likewise in the fixed draws."""

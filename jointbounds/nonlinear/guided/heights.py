@@ -6,13 +6,13 @@ variable for its own worst row, so corners where rows meet are exact. A row is *
 is clipped before its quantile. It then holds or fails outright, and is kept just within its limit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jointbounds.conic.cone import Array, Cone, Indices
 from jointbounds.conic.program import ConeProgram, Point
-from jointbounds.nonlinear.guided.guide import Guide, quantile, tails_of
+from jointbounds.nonlinear.guided.guide import Guide, tails_of
 from jointbounds.rows.model import quantile_of
 
 # A row's spread is measured out to levels this many times higher and lower.
@@ -22,6 +22,8 @@ _BAND = 0.7
 _FLAT = 0.01
 # For the function's own tolerance: in deviations, and of what the decision can do to a row.
 _CUSHION, _CUSHION_OF_REACH = 2e-3, 2e-4
+# In a row's own spreads.
+_MISFIT = 0.04
 _RIVALS = 4
 _AXES, _DRAWS_FOR_AXES = 6, 256
 _SLOPES_AT_ONCE = 4_000_000
@@ -29,10 +31,20 @@ _SLOPES_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True)
 class Move:
-    """A solved step, with the cost of lowering each of `Heights.limits` by one."""
+    """A solved step.
+
+    Attributes:
+        price: The cost of lowering every limit by one of its own spreads.
+        steepness: Likewise, by one deviation.
+        spends: Whether any of that falls on rows that are not flat.
+        gain: What the step saves, with the limits met at that price.
+    """
 
     point: Point
-    prices: Array
+    price: float = 0.0
+    steepness: float = 0.0
+    spends: bool = False
+    gain: float = 0.0
 
 
 class Heights:
@@ -62,41 +74,54 @@ class Heights:
         own = (np.where(self.flat, own[:, 2], own[:, 1]) + self._cushions) / self._spreads
         self.limits = np.append(own, self._joint_height)
 
-    def limits_at(self, x: Array) -> Array:
-        """The true limits at another decision, in this model's units."""
-        guide = self._guide
-        places, ranks = np.searchsorted(guide.rows, self._rows), guide.ranks(x)
-        values = guide.fixed_values(x)[:, places] / self._spreads
-        own = [
-            np.interp(level, ranks[place][1], column[ranks[place][0]])
-            for level, place, column in zip(self._levels, places, values.T, strict=True)
-        ]
-        joint = -1.0
-        if not self.flat.all():
-            joint = quantile(values[:, ~self.flat].max(axis=1), guide.weights, self._level)
-        return np.append(own + self._cushions, joint)
+    @property
+    def holds(self) -> bool:
+        """Whether x meets the limits so nearly that the judge can mend the rest."""
+        allowed = np.append(np.where(self.flat, self._cushions / 2, _MISFIT), _MISFIT)
+        return bool((self.limits <= allowed).all())
 
-    def step(self, program: ConeProgram, room: float = 0.0) -> Move:
-        """The cheapest decision in this model, with `room` deviations more for rows not flat."""
+    def step(self, program: ConeProgram, radius: float, room: float = 0.0) -> Move:
+        """The cheapest decision in this model, within `radius` times the variables' sizes.
+
+        Rows that are not flat get `room` deviations more.
+        """
         columns, x = self._guide.box.columns, self.x[self._guide.box.columns]
         slopes = self._slopes / self._spreads[:, None]
         own = Cone("nonneg", slopes, slopes @ x - self.limits[:-1] + room * ~self.flat).on(columns)
-        if self.flat.all():
-            point = program.solve([own])
-            return Move(point, np.append(point.duals[0], 0.0) if point.duals else np.zeros(0))
+        cones = [own, *([] if self.flat.all() else self._joint_cones(program.size, room))]
+        if radius < np.inf:
+            eye, reach = np.eye(len(x)), radius * self._scale[columns]
+            cones.append(
+                Cone("nonneg", np.vstack([eye, -eye]), np.append(reach + x, reach - x)).on(columns)
+            )
+        point = program.solve(cones)
+        if point.x is None or not point.duals:
+            return Move(replace(point, x=None))
+        prices = np.maximum(
+            np.append(point.duals[0], 0 if self.flat.all() else point.duals[1][-1]), 0
+        )
+        return Move(
+            point,
+            float(prices.sum()),
+            float(prices @ (1 / np.append(self._spreads, self._joint_spread))),
+            bool(np.append(~self.flat, True) @ prices > 1e-4 * prices.sum()),
+            program.value(self.x) + float(prices @ np.maximum(self.limits, 0)) - point.value,
+        )
+
+    def _joint_cones(self, size: int, room: float) -> list[Cone]:
+        """The auxiliary variables are each group's worst row, and the bend."""
+        columns, x = self._guide.box.columns, self.x[self._guide.box.columns]
         groups, width = len(self._shares), len(columns)
-        auxiliary = np.append(columns, program.size + np.arange(groups + 1))
+        auxiliary = np.append(columns, size + np.arange(groups + 1))
         rivals = np.hstack([self._rival_slopes, -np.eye(groups + 1)[self._rival_group]])
         joint = np.concatenate([np.zeros(width), self._shares, [1.0]])
         bounds = np.append(self._rival_slopes @ x - self._rival_values, room - self._joint_height)
         worst = Cone("nonneg", np.vstack([rivals, joint]), bounds).on(auxiliary)
-        # ‖root @ move‖² / 2 is at most the last variable.
+        # ‖root @ move‖² / 2 is at most the bend.
         block = np.zeros((len(self._root) + 2, width + 1))
         block[:2, -1], block[2:, :-1] = -1.0, self._root
         bend = Cone("soc", block, np.append([0.5, -0.5], self._root @ x))
-        point = program.solve([own, worst, bend.on(np.append(columns, auxiliary[-1]))])
-        prices = np.append(point.duals[0], point.duals[1][-1]) if point.duals else np.zeros(0)
-        return Move(point, prices)
+        return [worst, bend.on(np.append(columns, auxiliary[-1]))]
 
     def _model(self, values: Array) -> None:
         """Average the slopes over each row's band, and over each group of the joint band."""
@@ -104,7 +129,7 @@ class Heights:
         pairs = zip(self._ranks, self._levels, strict=True)
         bands = np.array([_band(*ranks, weights, level) for ranks, level in pairs])
         joint, owners = np.zeros(len(weights)), np.zeros(len(weights), dtype=np.intp)
-        self._joint_height = -1.0
+        self._joint_height, self._joint_spread = -1.0, 1.0
         if not self.flat.all():
             values = np.where(self.flat, -1e9, values / self._spreads)
             owners, worst = values.argmax(axis=1), values.max(axis=1)
@@ -118,6 +143,7 @@ class Heights:
         self._slopes, by_group, by_draw = self._mean_slopes(bands, members, owners)
         if self.flat.all():
             return
+        self._joint_spread = float(self._shares @ self._spreads[groups])
         # In each group, how far each row lies below the group's own.
         means = members @ values
         lags = means - means[np.arange(len(groups)), groups, None]

@@ -18,10 +18,8 @@ ASSUMPTION = (
 )
 
 _Z = float(ndtri(0.995))
-_FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 1024, 1 << 19, 40_000_000
-# The interval reaches this share of the risk to either side.
-_WIDTH = 0.033
-_PROBES, _CAUTION = 16, 3.0
+_FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 1024, 1 << 17, 40_000_000
+_PROBES, _CAUTION = 16, 2.5
 # Draws this many deviations clear of every limit at the bold decision hold at the safe one too.
 _CLEAR = 0.5
 
@@ -29,10 +27,11 @@ _CLEAR = 0.5
 class Judge:
     """Fresh draws, as many as the risk at a first decision calls for."""
 
-    def __init__(self, guide: Guide, x: Array, rng: np.random.Generator, eps: float) -> None:
+    def __init__(
+        self, guide: Guide, x: Array, rng: np.random.Generator, eps: float, width: float
+    ) -> None:
         self._guide, self._rng, self._eps = guide, rng, eps
-        # With no decision to choose, the risk itself is the answer.
-        self._width = _WIDTH if len(guide.box.columns) else _WIDTH / 2
+        self._width = width
         self._errors, self._ratios = np.zeros((0, guide.box.factor.shape[0])), np.zeros(0)
         self._first, self._values = x, np.zeros((0, len(guide.rows)))
         self._most = max(min(_MOST_DRAWS, _MOST_NUMBERS // self._errors.shape[1]), _FIRST_DRAWS)
@@ -68,7 +67,7 @@ class Judge:
         own = self._estimate(worst)
         if not guide.exact:
             return own, own
-        tried, doubt = np.zeros(len(worst), dtype=bool), np.zeros(len(guide.rows))
+        tried, doubt = np.zeros(len(worst), dtype=bool), np.zeros((2, len(guide.rows)))
         holding = np.flatnonzero(worst <= 0)
         draws = np.unique([*np.arange(_PROBES), *holding[np.argsort(-worst[holding])[:4]]])
         for column in values.T[np.argsort(-(values > -_CLEAR).sum(axis=0))[:_PROBES]]:
@@ -82,14 +81,17 @@ class Judge:
                 if missed.any():
                     guide.require(np.unique(truth[missed].argmax(axis=1)))
                     return self.risks(x)
-                gaps = _CAUTION * np.abs(own_rows - values[part])
                 if (np.isnan(highest) & (worst[part] <= 0)).any():
                     doubt[:] = np.inf
-                doubt = np.maximum(
-                    doubt, np.where(gaps > np.abs(values[part]), gaps, 0).max(axis=0)
-                )
+                for side, sign in enumerate((1, -1)):
+                    # An error counts if it takes a row at least half of the way to its limit.
+                    gaps = sign * (own_rows - values[part])
+                    counts = gaps > np.abs(values[part]) / 2
+                    doubt[side] = np.maximum(
+                        doubt[side], _CAUTION * np.where(counts, gaps, 0).max(axis=0)
+                    )
                 worst[part], tried[part] = np.nan_to_num(highest, nan=1.0), True
-            settled = (values > doubt).any(axis=1) | (values <= -doubt).all(axis=1)
+            settled = (values > doubt[1]).any(axis=1) | (values <= -doubt[0]).all(axis=1)
             draws = np.flatnonzero(~(settled | tried))
         return self._estimate(worst, ASSUMPTION), own
 
@@ -131,7 +133,7 @@ class Judge:
         value = min(float(total / count), 1.0)
         if len(failing) == count:
             value, low = 1.0, 1 - _Z**2 * self._ratios.max() / count
-        converged = bool(high - value <= 2 * _WIDTH * value)
+        converged = bool(high - value <= 2 * self._width * value)
         ends = float(np.clip(low, 0, value)), float(np.clip(high, value, 1))
         return Estimate(value, *ends, log_of(value), count, converged, assumes)
 

@@ -6,7 +6,7 @@ from time import monotonic
 import numpy as np
 
 from jointbounds.conic.cone import Array
-from jointbounds.conic.program import ConeProgram, obvious_optimum, started
+from jointbounds.conic.program import ConeProgram, cost_size, obvious_optimum, started
 from jointbounds.gaussian import Estimate
 from jointbounds.nonlinear.guided.draws import Shifts
 from jointbounds.nonlinear.guided.guide import Guide
@@ -26,34 +26,38 @@ _TARGET, _CLOSE_ENOUGH = 0.992, 0.97
 _COMMON = 0.3
 # Rows this many deviations beyond eps need no steering.
 _FAR = 1.5
-_ROUNDS, _STEPS, _LOOKS, _BISECTIONS, _BACKTRACKS = 6, 30, 3, 7, 5
+_ROUNDS, _STEPS, _LOOKS, _BISECTIONS = 6, 40, 3, 7
 # The surrogate is fitted again after a move of this share of a variable's size.
 _STALE = 0.04
-# In deviations: the gain that ends the steps, and by how much their model may then be off.
-_WORTHLESS, _MISFIT = 0.004, 0.03
+# A gain ends the steps if it is worth this many deviations, or this share of the cost's size.
+_WORTHLESS, _ROUNDING = 0.004, 1e-8
 
 
 def guided(
-    program: ConeProgram,
-    box: BlackBoxRows,
-    rng: np.random.Generator,
-    deadline: float,
-    *,
-    exact: bool,
+    program: ConeProgram, guide: Guide, rng: np.random.Generator, deadline: float, width: float
 ) -> Trial | None:
-    """A local optimum, or the safest decision met. None if the function has no value to start."""
-    return _Search(started(program), Guide(box, rng, exact=exact), rng, deadline).run()
+    """A local optimum, or the safest decision met. None if the function has no value to start.
+
+    The risk's interval reaches the share `width` of it to either side.
+    """
+    return _Search(started(program), guide, rng, deadline, width).run()
 
 
 class _Search:
     def __init__(
-        self, program: ConeProgram, guide: Guide, rng: np.random.Generator, deadline: float
+        self,
+        program: ConeProgram,
+        guide: Guide,
+        rng: np.random.Generator,
+        deadline: float,
+        width: float,
     ) -> None:
         self._program, self._guide, self._rng, self._deadline = program, guide, rng, deadline
-        self._box, self._eps = guide.box, guide.box.eps
-        self._level = _SAFE * self._eps
+        self._box, self._eps, self._width = guide.box, guide.box.eps, width
+        self._level, self._radius = _SAFE * self._eps, np.inf
         widths = program.upper - program.lower
         self._sizes = np.where(widths > 0, np.minimum(program.scale, widths), program.scale)
+        self._cost_size = cost_size(program, self._sizes)
         self._error = np.zeros(self._box.factor.shape[0])
 
     def run(self) -> Trial | None:
@@ -63,7 +67,7 @@ class _Search:
         if not any(guide.fit(start, self._error) for start in starts):
             return None
         if guide.aim(x, self._level) > quantile_of(self._eps) + _FAR and cheapest is not None:
-            risks = Judge(guide, x, self._rng, self._eps).risks(x)
+            risks = Judge(guide, x, self._rng, self._eps, self._width).risks(x)
             if risks[0].high <= self._eps / 20:
                 return self._trial(x, *risks, guide.free_heights(x, self._eps))
         guide.draw(guide.shifts)
@@ -75,18 +79,19 @@ class _Search:
                 self._refit(x)
             if height > 0 and guide.height(x, _COMMON) > 0:
                 guide.draw(Shifts(np.zeros((1, box.factor.shape[1])), np.ones(1)))
-            trial = self._trial(x, *Judge(guide, x, self._rng, self._eps).risks(x))
+            trial = self._trial(x, *Judge(guide, x, self._rng, self._eps, self._width).risks(x))
             if trial.solved or not len(box.columns):
                 return trial
         x, best = self._start(x), None
         for round_ in range(_ROUNDS):
-            x, model, move = self._descend(x, refit=round_ > 0)
-            trial, spent = self._judged(x, model, move)
+            model, move = self._descend(x, refit=round_ > 0)
+            (trial, spent), x = self._judged(model, move), model.x
             if trial.solved and spent and move is not None:
                 return trial
             if trial.solved and (best is None or self._cost(trial.x) < self._cost(best.x)):
                 best = trial
-            if (move is None and guide.height(x, self._eps) > 0) or monotonic() >= self._deadline:
+            hopeless = guide.height(x, self._eps) > 0
+            if (move is None and (best or hopeless)) or monotonic() >= self._deadline:
                 break
         return trial if best is None else replace(best, status="user_limit").warned("unconverged")
 
@@ -100,10 +105,16 @@ class _Search:
             refuge = self._box.start
         elif refuge is None or guide.height(refuge, level) > 0:
             return self._box.start
+        return self._edge(x, refuge)
+
+    def _edge(self, x: Array, safe: Array) -> Array:
+        """Where the way from a safe decision to x stops being safe."""
         for _ in range(_BISECTIONS):
-            middle = (x + refuge) / 2
-            x, refuge = (x, middle) if guide.height(middle, level) <= 0 else (middle, refuge)
-        return refuge
+            middle = (x + safe) / 2
+            x, safe = (
+                (x, middle) if self._guide.height(middle, self._level) <= 0 else (middle, safe)
+            )
+        return safe
 
     def _refit(self, x: Array) -> None:
         """Fit at the last likeliest error, or nearer the mean if the function gives NaN there."""
@@ -113,60 +124,72 @@ class _Search:
         self._error = guide.centre(x, self._level)
         guide.correct(x, self._level)
 
-    def _descend(self, x: Array, *, refit: bool) -> tuple[Array, Heights, Move | None]:
-        """The decision at rest, with its last model and step; no step if it did not converge."""
-        guide, program, columns = self._guide, self._program, self._box.columns
-        guide.aim(x, self._level)
+    def _descend(self, x: Array, *, refit: bool) -> tuple[Heights, Move | None]:
+        """Steps in a trust region. They end in a model at rest and its step, or else without one."""
+        guide, program, level = self._guide, self._program, self._level
+        guide.aim(x, level)
         guide.draw(guide.shifts)
-        guide.screen(x, self._level)
-        self._error = guide.centre(x, self._level)
+        guide.screen(x, level)
+        self._error = guide.centre(x, level)
         if refit:
             self._refit(x)
+        self._radius, penalty, fresh = np.inf, 0.0, refit
+        # A start that breaks the program's own constraints is left at any cost.
+        lawless, safe = bool(broken_constraint(program, x)), None
         for count in range(_STEPS):
-            model = Heights(guide, x, self._level, self._sizes)
-            move = model.step(program)
-            if (ahead := move.point.x) is None or not len(move.prices):
-                break
-            prices, cost = np.maximum(move.prices, 0), self._cost(x)
-            worth = _WORTHLESS * (1 + count / 4) * prices.sum() + 1e-9 * abs(cost)
-            gain = cost + prices @ model.limits - self._cost(ahead)
-            # A limit that did not bind has no price yet.
-            penalties = np.maximum(1.5 * prices, prices.max())
-            merit = cost + penalties @ np.maximum(model.limits, 0) + worth
-            lawless = not count and bool(broken_constraint(program, x))
-            for _ in range(_BACKTRACKS):
-                found = model.limits_at(ahead)
-                if (
-                    lawless
-                    or not prices.any()
-                    or self._cost(ahead) + penalties @ np.maximum(found, 0) <= merit
-                ):
+            model, height = Heights(guide, x, level, self._sizes), guide.height(x, level)
+            if height <= 0 and not lawless:
+                safe = x
+            move = model.step(program, self._radius)
+            if move.point.x is None and self._radius < np.inf:
+                move = model.step(program, 4 * self._radius)
+            if (ahead := move.point.x) is None:
+                if safe is None or safe is x:
                     break
-                ahead = (x + ahead) / 2
-            x, rows = ahead, len(guide.rows)
-            drift = np.abs((x - guide.anchor) / self._sizes)[columns].max()
-            if drift > _STALE or not (count or refit):
+                # Beyond a corner no slope leads back.
+                x = self._edge(x, safe)
+                self._radius = min(self._radius, max(self._distance(x, safe), _STALE)) / 2
                 self._refit(x)
                 continue
-            guide.screen(x, self._level)
-            within = np.append(np.where(model.flat, 1e-3, _MISFIT), _MISFIT)
-            if abs(gain) <= worth and len(guide.rows) == rows and (found <= within).all():
-                return x, model, move
+            worth = _WORTHLESS * (1 + count / 4) * move.price + _ROUNDING * self._cost_size
+            if fresh and not lawless and model.holds and move.gain <= worth:
+                return model, move
             if monotonic() >= self._deadline:
                 break
-        return x, model, None
+            stale = not fresh or self._distance(ahead, guide.anchor) > _STALE
+            self._refit(ahead) if stale else guide.screen(ahead, level)
+            fresh, penalty = True, max(penalty / 2, 2 * move.steepness)
+            over, length = max(guide.height(ahead, level), 0.0), self._distance(ahead, x)
+            promised = self._cost(x) + penalty * max(height, 0.0) - self._cost(ahead)
+            kept = 1 - penalty * over / max(promised, worth)
+            if lawless or over <= height / 2 or (kept > 0.1 and over < 1):
+                x, lawless = ahead, False
+                self._radius = (
+                    min(self._radius, length)
+                    if kept < 0.5 and over > height / 2
+                    else 2 * self._radius
+                )
+            else:
+                self._radius = length / 3
+                if stale:
+                    self._refit(x)
+        if safe is not None:
+            self._refit(safe)
+            x = safe
+        return Heights(guide, x, level, self._sizes), None
 
-    def _judged(self, safe: Array, model: Heights, move: Move | None) -> tuple[Trial, bool]:
+    def _distance(self, x: Array, other: Array) -> float:
+        return float(np.abs((x - other) / self._sizes)[self._box.columns].max())
+
+    def _judged(self, model: Heights, move: Move | None) -> tuple[Trial, bool]:
         """The boldest decision that fresh draws confirm, and whether it spends what it can."""
-        guide, eps, level, bold = self._guide, self._eps, self._level, safe
-        if move is not None and guide.height(safe, min(_BOLDER * level, 0.9)) < -1e-3:
-            # Otherwise only flat rows bind, and more risk buys nothing.
-            spends = np.append(~model.flat, True) @ move.prices > 1e-4 * move.prices.sum()
-            if spends and guide.height(safe, level) > -0.1:
-                room = quantile_of(level) - quantile_of(min(_BOLDER * level, 0.9))
-                found = model.step(self._program, room).point.x
-                bold = safe if found is None else found
-        judge, target, best = Judge(guide, bold, self._rng, eps), _TARGET * eps, None
+        guide, eps, level, safe = self._guide, self._eps, self._level, model.x
+        bold, bolder = safe, min(_BOLDER * level, 0.9)
+        if move is not None and move.spends and model.limits[-1] > -0.1:
+            room = quantile_of(level) - quantile_of(bolder)
+            found = model.step(self._program, max(self._radius, _STALE / 4), room).point.x
+            bold = safe if found is None else found
+        judge, target, best = Judge(guide, bold, self._rng, eps, self._width), _TARGET * eps, None
         for _ in range(_LOOKS):
             x = bold if bold is safe else judge.boldest(safe, target)
             risk, own = judge.risks(x)
@@ -178,22 +201,17 @@ class _Search:
             if (x is bold and trial.solved) or (np.array_equal(x, safe) and not trial.solved):
                 break
             target = own.high * _TARGET * eps / risk.high
-        if best is not None and np.array_equal(x, bold) and self._gains_nothing(safe, bold, move):
-            return best, True
+        if best is not None and move is not None:
+            # What is left of eps may be worth next to nothing, or the risk may jump past it.
+            left = quantile_of(max(best.estimates[0].high, 1e-3 * eps)) - quantile_of(eps)
+            saved = self._cost(safe) - self._cost(bold)
+            if x is not bold or saved * left <= 5 * _WORTHLESS * move.price * room:
+                return best, True
         wanted = (
-            _SAFE
-            * eps
-            / max(risk.value, 1e-3 * eps)
-            * (_BOLDER if x is bold and bold is not safe else 1)
+            _SAFE * eps / max(risk.value, 1e-3 * eps) * (1 if np.array_equal(x, safe) else _BOLDER)
         )
         self._level = min(level * float(np.clip(wanted, 0.5, 1.5)), (1 + eps) / 2)
         return best or trial, False
-
-    def _gains_nothing(self, safe: Array, bold: Array, move: Move | None) -> bool:
-        """Whether the bolder step met a corner or a bound, so that more risk would be in vain."""
-        assert move is not None
-        rise = self._guide.height(bold, self._level) - self._guide.height(safe, self._level)
-        return rise < 2e-3 or self._cost(safe) - self._cost(bold) <= _WORTHLESS * move.prices.sum()
 
     def _trial(
         self, x: Array, risk: Estimate, own: Estimate, heights: Array | None = None
@@ -203,6 +221,7 @@ class _Search:
         details = {
             "surrogate_risk": own,
             "heights": heights * guide.units,
+            "deviations": guide.units,
             "distances": quantile_of(self._eps) - heights,
         }
         status = "optimal" if safe else "unsafe"
