@@ -14,7 +14,6 @@ from jointbounds.nonlinear.guided.heights import Heights, Move
 from jointbounds.nonlinear.guided.judge import Judge
 from jointbounds.nonlinear.trial import Trial
 from jointbounds.rows.audit import broken_constraint
-from jointbounds.rows.black_box import BlackBoxRows
 from jointbounds.rows.model import quantile_of
 
 # The steps aim at this share of eps, and a last one goes this many times as far in risk. The judge
@@ -125,7 +124,7 @@ class _Search:
         guide.correct(x, self._level)
 
     def _descend(self, x: Array, *, refit: bool) -> tuple[Heights, Move | None]:
-        """Steps in a trust region. They end in a model at rest and its step, or else without one."""
+        """Steps in a trust region, to a model at rest and its step, or else to one without."""
         guide, program, level = self._guide, self._program, self._level
         guide.aim(x, level)
         guide.draw(guide.shifts)
