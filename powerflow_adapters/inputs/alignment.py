@@ -40,10 +40,8 @@ def spans_of(table: Table, timeline: TimedRows, profiles: Profiles) -> Spans:
         row_s, start_s = row_s - timeline.offset_s, start_s - profiles.utc_offset_s
     length_s = 3600 * profiles.hours
     slack_s = JITTER * np.minimum(length_s, timeline.step_s)
-    # Nothing tells how long a single row lasts, or a single step.
+    # Nothing tells how long a single row lasts.
     lasts_s = timeline.step_s if len(row_s) > 1 else 0
-    if len(profiles) == 1:
-        length_s = np.zeros(1)
 
     first = np.searchsorted(row_s, start_s + slack_s, side="right") - 1
     age_s = start_s - row_s[first]

@@ -26,12 +26,17 @@ class NamedLoad:
     buses: Sequence[str]
     kw: float
 
+    @property
+    def headings(self) -> list[str]:
+        """Those under which it may be found."""
+        return [self.name, self.name.removeprefix("load."), *self.buses]
+
 
 def read_loads(
     source: Any, loads: Sequence[NamedLoad], profiles: Profiles, options: LoadOptions
 ) -> tuple[NDArray[np.float64], list[str]]:
     """The factors, of shape (steps, loads) and NaN for a load without a column; and notes."""
-    names = [name for load in loads for name in (load.name, *load.buses)]
+    names = [name for load in loads for name in load.headings]
     table = read_table(source, options, [*time_headings(options), *names], "loads")
     time_columns = require_time_columns(table, options)
     columns = [column for column in range(len(table.header)) if column not in time_columns]
@@ -111,8 +116,8 @@ def _factor(
     options: LoadOptions,
 ) -> tuple[NDArray[np.float64], bool]:
     """A column as a factor on the loads that follow it, and whether its size leaves no doubt."""
-    heading, names = table.header[column], [loads[0].name, *loads[0].buses]
-    values, stated = read_named(table, column, spans.rows, names, options.unit)
+    heading = table.header[column]
+    values, stated = read_named(table, column, spans.rows, loads[0].headings, options.unit)
     unit = stated or "fraction"
     kw = kw_per_unit(table, column, unit, hours)
     if kw is None:

@@ -8,13 +8,18 @@ from powerflow_adapters.inputs.text import InputError
 
 
 class Names:
-    """The names of one `kind` of thing, such as "load". "Load.a" and "load a" stand for "a" too."""
+    """The names of one `kind` of thing, such as "load". "Load.a", "load a" and "a" are alike."""
 
     def __init__(self, names: Iterable[str], kind: str) -> None:
         self._names, self._kind = dict.fromkeys(names), kind
         self._by_key: dict[str, list[str]] = {}
+        self._by_bare: dict[str, list[str]] = {}
         for name in self._names:
             self._by_key.setdefault(key(name), []).append(name)
+            self._by_bare.setdefault(self._bare(name), []).append(name)
+
+    def _bare(self, text: str) -> str:
+        return key(text).removeprefix(self._kind).removeprefix(".")
 
     def find(self, table: Table, text: str) -> str | None:
         """The name that a cell spells most closely, if any."""
@@ -22,9 +27,8 @@ class Names:
         for exact in (text[1:] if text.startswith("'") else text, text, text.strip()):
             if exact in self._names:
                 return exact
-        bare = key(text).removeprefix(self._kind).removeprefix(".")
-        for spelling in filter(None, (key(text), bare)):
-            found = self._by_key.get(spelling, [])
+        for spelling, index in ((key(text), self._by_key), (self._bare(text), self._by_bare)):
+            found = index.get(spelling, []) if spelling else []
             if len(found) > 1:
                 raise InputError(
                     f'{table.name}: "{text}" could be the {self._kind} "{found[0]}" or '

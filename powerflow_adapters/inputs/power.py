@@ -140,7 +140,7 @@ def read_named(
 ) -> tuple[NDArray[np.float64], str | None]:
     """A column that may be headed by one of these names, and its unit if anything states one."""
     numbers, heading = read_numbers(table, column, rows), table.header[column]
-    if key(heading) in map(key, names) and unit_named(remark(heading)):
+    if unit_named(remark(heading)) and key(heading) in map(key, names):
         if unit is None:
             raise InputError(
                 f'{table.name}: "{heading}" is a name, so "{remark(heading)}" may or may not be '

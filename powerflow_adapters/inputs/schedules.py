@@ -1,6 +1,6 @@
 """Values for named things at each step, from a table with a row or a column for each thing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,9 @@ from powerflow_adapters.inputs.profiles import Profiles
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
 from powerflow_adapters.inputs.timeline import find_time_columns, read_timeline
+
+Parse = Callable[[Table, int, NDArray[np.intp]], NDArray[np.float64]]
+"""The numbers in a table's column at some rows."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,20 @@ class Schedule:
     first: NDArray[np.intp]
     stop: NDArray[np.intp]
 
-    def at_steps(self, name: str, column: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The value in force at each step, of those that were read from `rows[name]`."""
+    def read(self, columns: Mapping[str, int], parse: Parse) -> dict[str, NDArray[np.float64]]:
+        """Each name's value at each step. A column that several names share is parsed once."""
+        sharing: dict[int, list[str]] = {}
+        for name in self.rows:
+            if name in columns:
+                sharing.setdefault(columns[name], []).append(name)
+        found = {}
+        for column, names in sharing.items():
+            values = parse(self.table, column, np.concatenate([self.rows[name] for name in names]))
+            for name, own in zip(names, values.reshape(len(names), -1), strict=True):
+                found[name] = self._at_steps(name, column, own)
+        return found
+
+    def _at_steps(self, name: str, column: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
         table, rows = self.table, self.rows[name]
         subject = f'the value of "{name}" in column "{table.header[column]}"'
         if np.isnan(values).any():

@@ -3,23 +3,26 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.inputs.headings import remark, unit_named
 from powerflow_adapters.inputs.names import Names, some
 from powerflow_adapters.inputs.numbers import read_numbers
 from powerflow_adapters.inputs.options import GivenOptions, Rated
 from powerflow_adapters.inputs.power import kw_per_unit, read_named
 from powerflow_adapters.inputs.profiles import Profiles
-from powerflow_adapters.inputs.schedules import Schedule, schedule_of
+from powerflow_adapters.inputs.schedules import schedule_of
 from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
 from powerflow_adapters.inputs.timeline import find_time_columns, time_headings
 
 Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
 
 _SITE_NAMES = ("pv", "site", "name")
 _SHARE_NAMES = ("alpha", "share")
@@ -72,23 +75,19 @@ def read_setpoints(
             f'with its name, or a row in a table with the columns "pv" and '
             f'"{(_CAP_NAMES if caps else _SHARE_NAMES)[0]}". {table.listing()}'
         )
-    values, has_unit = np.full((len(profiles), len(sites)), np.nan), False
-    kvar = np.zeros_like(values)
-    for at, name in enumerate(names):
-        if name in schedule.rows:
-            own, unit = (_caps if caps else _shares)(schedule, name, columns[name], options)
-            values[:, at] = schedule.at_steps(name, columns[name], own)
-            has_unit |= unit is not None
-            if (column := kvar_columns.get(name)) is not None:
-                own = _kvar(schedule, name, column)
-                kvar[:, at] = schedule.at_steps(name, column, own)
+    parse = partial(_caps if caps else _shares, names=names, unit=options.unit)
+    found, kvar = schedule.read(columns, parse), schedule.read(kvar_columns, _plain)
+    values = np.column_stack([found.get(n, np.full(len(profiles), np.nan)) for n in names])
+    headings = [table.header[column] for column in columns.values()]
+    has_unit = options.unit or any(unit_named(remark(heading)) for heading in headings)
     is_small = 0 < np.nanmax(values, initial=0) <= 1
     if caps and is_small and not has_unit and max(site.kw for site in sites) > _SMALL_SITE_KW:
         raise InputError(
             f"{table.name}: no cap is above 1, so these may be shares. Give "
             'setpoint = "share" if they are, or unit = "kW" if they are not.'
         )
-    return GivenSetpoints(values, kvar, table.notes)
+    none = np.zeros(len(profiles))
+    return GivenSetpoints(values, np.column_stack([kvar.get(n, none) for n in names]), table.notes)
 
 
 def read_positions(
@@ -101,13 +100,8 @@ def read_positions(
     schedule = schedule_of(table, controls, "control", name_column, profiles, options)
     if lacking := [name for name in controls if name not in schedule.rows]:
         raise InputError(f"{table.name}: there is no position for {some(lacking)}. Give them all.")
-    positions = [
-        schedule.at_steps(
-            name, column, read_numbers(schedule.table, column, schedule.rows[name]).values
-        )
-        for name in controls
-    ]
-    return np.column_stack(positions), table.notes
+    positions = schedule.read(dict.fromkeys(controls, column), _plain)
+    return np.column_stack([positions[name] for name in controls]), table.notes
 
 
 def _layout(
@@ -146,53 +140,50 @@ def _layout(
     return None, columns, kvar_columns
 
 
-def _shares(
-    schedule: Schedule, name: str, column: int, options: GivenOptions
-) -> tuple[Array, str | None]:
-    table, rows = schedule.table, schedule.rows[name]
-    values, unit = read_named(table, column, rows, [name], options.unit)
+def _shares(table: Table, column: int, rows: Rows, names: list[str], unit: str | None) -> Array:
+    values, unit = read_named(table, column, rows, names, unit)
+    heading = table.header[column]
     if unit not in (None, "fraction", "percent"):
         raise InputError(
-            f'{table.name}: column "{table.header[column]}" is in {unit}, so it holds caps. Give '
+            f'{table.name}: column "{heading}" is in {unit}, so it holds caps. Give '
             'setpoint = "cap" at the top of the study.'
         )
     shares = values / (100 if unit == "percent" else 1)
     if (wrong := (shares < -_ROUNDING) | (shares > 1 + _ROUNDING)).any():
         raise table.fault(
             rows[wrong.argmax()],
-            f'{values[wrong.argmax()]:g} for "{name}" is not a share to curtail, from 0 to 1. '
-            'Give unit = "percent", or setpoint = "cap" for limits in kW.',
+            f'{values[wrong.argmax()]:g} in column "{heading}" is not a share to curtail, from 0 '
+            'to 1. Give unit = "percent", or setpoint = "cap" for limits in kW.',
         )
-    return np.clip(shares, 0, 1), unit
+    return np.clip(shares, 0, 1)
 
 
-def _caps(
-    schedule: Schedule, name: str, column: int, options: GivenOptions
-) -> tuple[Array, str | None]:
-    table, rows = schedule.table, schedule.rows[name]
-    caps = np.full(len(rows), np.inf)
-    cells = table.cells(column)
+def _caps(table: Table, column: int, rows: Rows, names: list[str], unit: str | None) -> Array:
+    cells, heading = table.cells(column), table.header[column]
     is_limit = np.array([cells[row].strip().lower() != "inf" for row in rows.tolist()])
-    values, unit = read_named(table, column, rows[is_limit], [name], options.unit)
+    values, unit = read_named(table, column, rows[is_limit], names, unit)
     kw = None if unit and unit.endswith("Wh") else kw_per_unit(table, column, unit or "kW", None)
     if kw is None:
         raise InputError(
-            f'{table.name}: column "{table.header[column]}" is in {unit}, but a cap is a power. '
+            f'{table.name}: column "{heading}" is in {unit}, but a cap is a power. '
             'Convert it to kW, or give setpoint = "share" for shares to curtail.'
         )
+    caps = np.full(len(rows), np.inf)
     caps[is_limit] = values * kw
     if (caps < 0).any():
         raise table.fault(
-            rows[(caps < 0).argmax()], f'the cap of "{name}" is negative. Write export as positive.'
+            rows[(caps < 0).argmax()],
+            f'the cap in column "{heading}" is negative. Write export as positive.',
         )
-    return caps, unit
+    return caps
 
 
-def _kvar(schedule: Schedule, name: str, column: int) -> Array:
-    table = schedule.table
-    numbers = read_numbers(table, column, schedule.rows[name])
+def _plain(table: Table, column: int, rows: Rows) -> Array:
+    """Kvar or positions, to which no unit that the reader knows applies."""
+    numbers = read_numbers(table, column, rows)
     if numbers.unit is not None:
         raise InputError(
-            f'{table.name}: column "{table.header[column]}" is in {numbers.unit}. Give it in kvar.'
+            f'{table.name}: column "{table.header[column]}" cannot be in {numbers.unit}. '
+            "Give plain numbers."
         )
     return numbers.values

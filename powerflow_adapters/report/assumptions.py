@@ -109,7 +109,7 @@ def assumptions(record: Record) -> Iterator[tuple[str, str]]:
     if loads := settings.get("loads"):
         yield "Loads", "The model's own shapes." if isinstance(loads, str) else f"{_data(loads)}."
     yield "PV", _sites(settings)
-    if given := settings.get("given"):
+    if "given" in record.judged and (given := settings.get("given")):
         yield "Your set-points", f"{_data(given)}."
     yield "Forecast errors", settings["uncertainty"]["description"]
     yield (

@@ -145,6 +145,8 @@ def _inverter(inverter: Inverter) -> str:
     for key, value in own.items():
         if isinstance(value, tuple):
             own[key] = " ".join(f"{v_pu:g}:{share:g}" for v_pu, share in value)
+        elif isinstance(value, bool):
+            own[key] = str(value).lower()
         elif not isinstance(value, str):
             own[key] = f"{value:g}"
     return ", ".join(f"{key} {value}" for key, value in own.items()) or "pf 1"

@@ -57,8 +57,12 @@ def _judgement(record: Record, method: str) -> Judgement:
     if failed and undecided:
         details.append(f"It is too near ε to tell at {counted(int(undecided), 'other step')}.")
     if (failed or undecided) and (binding := record.binding(method)):
-        names = [one.element or f"node {one.node}" for one in binding]
-        details.append(f"The risk comes from {listed(names, 4)}.")
+        names = {
+            "the loading of": [one.element for one in binding if one.element],
+            "the voltage at": [one.node for one in binding if one.node],
+        }
+        causes = [f"{kind} {listed(own, 3)}" for kind, own in names.items() if own]
+        details.append(f"The risk comes from {', and '.join(causes)}.")
     if doubt:
         details.append(doubt)
     elif tone == "good" and not (verdict.backtest or verdict.measured):

@@ -90,6 +90,8 @@ def _by_method(record: Record, methods: Sequence[str], counts: Columns) -> str:
         "max_loading": ("highest", "loading", ".1%"),
         "max_unheld_loading": ("unheld", "loading", ".1%"),
     }
+    if methods == record.judged:
+        del columns["saving_vs_boole"]
     if record.settings["eps"] < 0.001:
         columns |= {key: (*column[:2], ".2e") for key, column in columns.items() if "risk" in key}
     columns |= {key: one for key, one in counts.items() if any(r[key] for r in totals.values())}

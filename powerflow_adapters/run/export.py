@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from powerflow_adapters.backends import Backend, HasGenerators, HasLoads, HasRatings
+from powerflow_adapters.backends import Backend, HasGenerators, HasLoads, HasRatings, Inverter
 from powerflow_adapters.backends.names import did_you_mean, listed, title
 from powerflow_adapters.backends.snapshot import HasExport, SiteState, Snapshot
 from powerflow_adapters.opf import Curtailment, Settings
@@ -161,7 +161,7 @@ def _snapshot(record: Record, model: Backend, method: str, row: int, heading: st
             bus=site.bus,
             kw=site.kw,
             kva=site.kva,
-            inverter=replace(site.inverter, kvar=site.inverter.kvar + float(setpoints.kvar[i])),
+            inverter=_with_kvar(site.inverter, float(setpoints.kvar[i])),
             generator=i - listed_sites if i >= listed_sites else None,
             available_kw=float(step.forecast_kw[i]),
             share=float(setpoints.share[i]),
@@ -181,6 +181,10 @@ def _snapshot(record: Record, model: Backend, method: str, row: int, heading: st
         positions=setpoints.positions or {},
         ratings={r.element: r.value for r in record.ratings if stated.get(r.element) != r.value},
     )
+
+
+def _with_kvar(inverter: Inverter, kvar: float) -> Inverter:
+    return replace(inverter, kvar=kvar, kvar_at_night=True) if kvar else inverter
 
 
 def _sealed(content: bytes) -> bytes:

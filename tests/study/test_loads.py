@@ -70,7 +70,11 @@ def test_the_profiles_need_a_load_only_if_some_load_follows_it():
 
 def test_a_heading_that_is_a_load_and_a_bus_is_asked_about():
     feeder = Street()
-    feeder.loads = lambda: [Load("a", "head", 50), Load("end", "end", 100), Load("b", "end", 200)]
+    feeder.loads = lambda: [
+        Load("a", "head", 50),
+        Load("load.end", "end", 100),
+        Load("b", "end", 200),
+    ]
     assert "could be a load or a bus" in faults_of(feeder, loads=table(end=1))
     assert load_kw({"file": table(end=1), "columns": "loads"}, feeder)[0] == [200] * 3
     assert load_kw({"file": table(end=1), "columns": "buses"}, feeder)[0] == [300] * 3
