@@ -96,7 +96,7 @@ def _curtailable_only(
 def _kvar_in_force(
     kvar: Array, sites: Sequence[Site], settings: Settings, notes: list[str]
 ) -> Array:
-    has_kvar = [sites[site] for site in np.flatnonzero(kvar.any(axis=0))]
+    has_kvar = [site for site, own in zip(sites, kvar.T, strict=True) if own.any()]
     if names := [site.name for site in has_kvar if site.inverter.sets_kvar]:
         notes.append(
             f"given: the inverters of {listed(names)} set their own reactive power, so the "
