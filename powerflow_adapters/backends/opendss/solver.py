@@ -26,7 +26,8 @@ _LARGE_BATCH = 256
 _LARGE_BATCH_TOLERANCE_PU = 2e-6
 _AGREEMENT_PU = 2e-8
 _TRIES_WITH_JUMPS = 4
-_ON_A_LIMIT_PU, _STEP_ASIDE = 3e-7, 0.01
+_ON_A_LIMIT_PU = 2e-7
+_STEP_ASIDE, _MOST_STEPS_ASIDE = 0.002, 8
 # A star point between loads of no size would have no voltage.
 _SMALLEST_STAR_LOAD = 1e-9
 
@@ -164,8 +165,10 @@ class Solver:
         phases = self._load_phases + generator_phases(self._circuit, volts)
         if not (phases or middle.power_kva.size):
             return everything
-        if _on_a_limit(phases, volts):
-            # Slopes across a kink differ between the Jacobian and the sampler, so step aside.
+        # Slopes across a kink differ between the Jacobian and the sampler, so step aside.
+        for _ in range(_MOST_STEPS_ASIDE):
+            if not _on_a_limit(phases, volts):
+                break
             middle = replace(middle, load=middle.load + _STEP_ASIDE)
             if (volts := self.solve(middle)) is None:
                 return everything
