@@ -1,9 +1,8 @@
 """How far each variable of a black box may move in one step on its tangent."""
 
 import numpy as np
-from scipy import sparse
 
-from jointbounds.conic.cone import Array, Cone, Indices
+from jointbounds.conic.cone import Array, Cone, Indices, with_entries
 
 # A slope that changes by less than this share is the same, within the error of differences.
 _STRAIGHT = 1e-4
@@ -29,8 +28,12 @@ class Reach:
         if not limited.any():
             return []
         columns, lengths = self.columns[limited], widening * self.lengths[limited]
-        eye, ends = sparse.eye_array(len(columns)), np.append(x[columns], -x[columns])
-        return [Cone("nonneg", sparse.vstack([eye, -eye]), ends + np.tile(lengths, 2)).on(columns)]
+        ends = np.concatenate([lengths + x[columns], lengths - x[columns]])
+        cone, signs = (
+            Cone("nonneg", np.empty((len(ends), 0)), ends),
+            np.repeat([1.0, -1.0], len(columns)),
+        )
+        return [with_entries(cone, np.arange(len(ends)), np.tile(columns, 2), signs)]
 
     def bound(self, sizes: Array) -> bool:
         """Give the free variables these limits. False if there are none."""

@@ -74,9 +74,8 @@ class Shaping:
             small = bool(self._boxes and round_) and size < _SETTLED and self._is_idle(point, met)
             if self._boxes and len(whole := self.program.integers):
                 # Whole numbers take no short steps, so they end by coming back.
-                visits[point.x[whole].round().astype(int).tobytes()] += (point.x != self.x)[
-                    whole
-                ].any()
+                moved = (point.x != self.x)[whole].any()
+                visits[point.x[whole].round().astype(int).tobytes()] += moved
                 small |= max(visits.values()) > _RETURNS
             stale = not small and (size > _STALE or bool(self._limits()))
             self.settled = self._move_to(point.x, new_slopes=stale) and small

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from jointbounds.conic.cone import Array, Cone, Indices
+from jointbounds.conic.cone import Array, Cone, Indices, with_entries
 from jointbounds.rows.black_box import BlackBoxRows, Constraint
 from jointbounds.rows.linear import Rows, factor_of_samples
 from jointbounds.rows.quantiles import lifted_cones
@@ -78,7 +78,7 @@ class Sketch:
         values = box.values(x, self.draws.copy())
         defined = (values < np.inf).all(axis=1)
         self.undefined = 1 - float(defined.mean())
-        if self.undefined > 0.5:
+        if self.undefined > 0.5 or defined.sum() < 2:
             return False
         values = values[defined]
         if not (finite := values > -np.inf).all():
@@ -104,7 +104,7 @@ class Sketch:
         risks = tails.risks(-tails.mean / np.maximum(tails.std, 1e-100))
         wants, chosen = np.minimum(risks / self.shares, 1.0) + 1e-6, []
         free = weights.copy()
-        for _ in range(min(_DRAWS_FOR_SLOPES + 2 * min(box.size, 16), len(draws))):
+        for _ in range(min(_DRAWS_FOR_SLOPES + min(box.size, 16), len(draws))):
             chosen.append(int(np.argmax(free @ wants)))
             # Rows that this draw serves need the next one less.
             wants, free[chosen[-1]] = wants * (1 - 0.3 * free[chosen[-1]]), 0.0
@@ -131,7 +131,11 @@ class Sharing:
         self.cones: list[Cone] = []
         self._near = near = sketch.near(x)
         if len(near):
-            self._group = sketch.tails.groups(near, _MOST_GROUPS)
+            # A far row that fails with a near one may come as near at no further risk.
+            far = np.setdiff1d(np.arange(len(sketch.shares)), near)
+            groups = sketch.tails.groups(np.append(near, far), _MOST_GROUPS, leaders=len(near))
+            self._group, joined = groups[: len(near)], groups[len(near) :]
+            self._followers, self._followed = far[joined >= 0], joined[joined >= 0]
             self._even_out(x)
         self.quantiles = sketch.quantiles()
         if len(near) and 1 < (count := int(self._group.max()) + 1) <= _MOST_GROUPS:
@@ -160,6 +164,7 @@ class Sharing:
         self._risks = risks * self._budget / risks.sum()
         sketch.shares = np.full(len(sketch.shares), sketch.floor)
         sketch.shares[self._near] = np.maximum(self._risks[self._group], sketch.floor)
+        sketch.shares[self._followers] = np.maximum(self._risks[self._followed], sketch.floor)
 
     def _cones(self, x: Array, columns: Indices) -> list[Cone]:
         sketch, near, count = self._sketch, self._near, len(self._risks)
@@ -169,14 +174,14 @@ class Sharing:
         # Tangents of risk = exp(log - fall), at these logarithms of a number of even shares.
         log = np.log(self._risks * count / self._budget)
         points = np.arange(-4.0, np.log(count) + _STEP, _STEP)
-        eye, heights = sparse.eye_array(count), np.exp(points)
-        tangents = sparse.vstack([sparse.hstack([-height * eye, -eye]) for height in heights])
-        limits = (heights[:, None] * (points[:, None] - 1 - log)).ravel()
-        total = np.repeat([0.0, 1 / count], count)[None]
-        falls = sparse.eye_array(count, 2 * count)
-        block = sparse.vstack([tangents, total, falls])
-        ends = np.concatenate([limits, [1.0], log - points[0] + 1])
-        return [*cones, Cone("nonneg", block, ends).on(columns)]
+        heights, (falls, risks) = np.exp(points)[:, None], np.split(columns, 2)
+        limits = (heights * (points[:, None] - 1 - log)).ravel()
+        tangents, every = Cone("nonneg", np.empty((len(limits), 0)), limits), np.arange(len(limits))
+        with_entries(tangents, every, np.tile(falls, len(points)), -heights.repeat(count))
+        with_entries(tangents, every, np.tile(risks, len(points)), -np.ones(len(limits)))
+        total = Cone("nonneg", np.full(count, 1 / count), [1.0]).on(risks)
+        deepest = Cone("nonneg", np.eye(count), log - points[0] + 1).on(falls)
+        return [*cones, tangents, total, deepest]
 
 
 def _with_moments(rows: Rows, draws: Array, tails: Tails) -> Rows:

@@ -53,18 +53,20 @@ class Tails:
         rank = np.where(beyond >= 0, self._last * np.exp(-np.clip(beyond, 0, 200)), counted)
         return np.asarray(rank / (self.count + 1))
 
-    def groups(self, rows: Indices, most: int) -> Indices:
+    def groups(self, rows: Indices, most: int, leaders: int) -> Indices:
         """A number for each of these rows, which it shares with an earlier one that it fails with.
 
-        The rows that are left after `most` groups get one each.
+        Only the first `leaders` rows start a group, and after `most` groups they get one each.
+        Other rows that join none get -1.
         """
         top = max(self.count // 10, 2 * self._last)
         high = self.ranks[:, rows] <= top
-        group, left = np.empty(len(rows), dtype=np.intp), np.arange(len(rows))
+        group, left = np.full(len(rows), -1), np.arange(len(rows))
         number = 0
-        while len(left) and number < most:
+        while len(left) and left[0] < leaders and number < most:
             joins = high[high[:, left[0]]][:, left].sum(axis=0) >= _TOGETHER * top
             group[left[joins]], left, number = number, left[~joins], number + 1
+        left = left[left < leaders]
         group[left] = number + np.arange(len(left))
         return group
 

@@ -74,6 +74,11 @@ def split(
     given, cuts, lack = [c.samples is not None for c in constraints], [], ""
     for constraint, own in zip(constraints, draws, strict=True):
         least = least_to_test(constraint.eps, confidence)
+        if len(own) < 2:
+            raise ValueError(
+                f"samples must hold at least 2 draws; got {len(own)}. For eps = "
+                f"{constraint.eps:g}, a guarantee needs {least + LEAST_TO_SHAPE:,}."
+            )
         cuts.append(min(max(int(_SHARE_TO_SHAPE * len(own)), LEAST_TO_SHAPE), len(own) - least))
         if cuts[-1] < LEAST_TO_SHAPE:
             lack = (
