@@ -27,7 +27,7 @@ _CAUTIONS = np.concatenate(
 class Calibrated(BySamples):
     """Hold every joint risk to its eps from independent samples of any distribution.
 
-    The first 30% of the samples shape a path of decisions from safe to bold. The walk along it
+    The first quarter or so of the samples shape a path of decisions from safe to bold. The walk
     stops before the first decision that a binomial test on the other samples cannot confirm. The
     guarantee needs no law, no convexity and no count of variables, and it covers all chance
     constraints at once. For a black box, the test calls the function itself.

@@ -212,7 +212,7 @@ def _trial(search: _Search, inner: Solution, status: str, doubts: Sequence[Doubt
     x = np.asarray(walk.point.x if inner.x is None else inner.x)
     estimates = {
         k: counted_risk(
-            ~(excess <= 0).all(axis=1),
+            np.asarray(~(excess <= 0).all(axis=1)),
             fresh=not walk.passed,
             ceiling=test.constraint.eps if inner.guaranteed else 1.0,
         )

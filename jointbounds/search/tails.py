@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from jointbounds.conic.cone import Array, Indices
 
 # Beyond this rank the draws are too sparse, and an exponential tail continues them.
-_LAST_RANK = 16
+_LAST_RANK = 24
 # Rows fail together if they have this share of their highest draws in common.
 _TOGETHER = 0.7
 

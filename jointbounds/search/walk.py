@@ -6,6 +6,7 @@ neither the path's length nor the number of constraints costs any confidence. Th
 testing, as in "Learn then Test" (Angelopoulos, Bates, Candès, Jordan and Lei, 2021).
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from math import ceil, log, log1p
@@ -19,7 +20,7 @@ from jointbounds.conic.program import Point
 from jointbounds.rows.black_box import BlackBoxRows, Constraint, OutOfCalls
 
 LEAST_TO_SHAPE = 10
-_SHARE_TO_SHAPE = 0.3
+_SHARE_TO_SHAPE = 0.22
 # Neighbouring samples count as dependent past this correlation, and this many standard errors.
 _DEPENDENT, _ERRORS = 0.2, 4.0
 
@@ -34,6 +35,14 @@ def allowed_failures(count: int, eps: float, confidence: float) -> int:
     return int((bdtr(np.arange(ceil(count * eps) + 1), count, eps) <= 1 - confidence).sum()) - 1
 
 
+def _fewest_alike(count: int, eps: float, confidence: float) -> int:
+    """The fewest samples that allow as many failures. Further ones only make the test harder."""
+    allowed = allowed_failures(count, eps, confidence)
+    return bisect_left(
+        range(count), True, lo=allowed + 1, key=lambda n: bdtr(allowed, n, eps) <= 1 - confidence
+    )
+
+
 class Test:
     """One constraint's samples, split in order.
 
@@ -43,8 +52,6 @@ class Test:
         allowed: The most failures with which a decision passes.
         aim: The risk at which the walk is expected to stop.
     """
-
-    __test__ = False
 
     def __init__(self, constraint: Constraint, draws: Array, cut: int, confidence: float) -> None:
         self.constraint, self.draws = constraint, draws
@@ -79,7 +86,8 @@ def split(
                 f"samples must hold at least 2 draws; got {len(own)}. For eps = "
                 f"{constraint.eps:g}, a guarantee needs {least + LEAST_TO_SHAPE:,}."
             )
-        cuts.append(min(max(int(_SHARE_TO_SHAPE * len(own)), LEAST_TO_SHAPE), len(own) - least))
+        offered = len(own) - max(int(_SHARE_TO_SHAPE * len(own)), LEAST_TO_SHAPE)
+        cuts.append(len(own) - _fewest_alike(max(offered, least), constraint.eps, confidence))
         if cuts[-1] < LEAST_TO_SHAPE:
             lack = (
                 f"{len(own):,} samples are too few, so eps is not guaranteed. For eps = "

@@ -39,13 +39,14 @@ def test_one_row_stops_at_the_order_statistic_of_the_binomial_test():
     draws = drawn(stats.expon(), 1000)
     problem, x, covered = covering(draws, 0.1)
     result = problem.solve(jb.methods.Calibrated(confidence=0.9))
-    (allowed,), highest = result.details["allowed_failures"], np.sort(draws[300:])[::-1]
-    assert stats.binom.cdf(allowed, 700, 0.1) <= 0.1 < stats.binom.cdf(allowed + 1, 700, 0.1)
+    (allowed,), (tested,) = result.details["allowed_failures"], result.details["tested"]
+    highest = np.sort(draws[-tested:])[::-1]
+    assert stats.binom.cdf(allowed, tested, 0.1) <= 0.1 < stats.binom.cdf(allowed, tested - 1, 0.1)
     assert highest[allowed] <= x.value <= highest[allowed - 3]
-    assert result.details["failures"] == [(draws[300:] > x.value).sum()]
+    assert result.details["failures"] == [(highest > x.value).sum()]
     assert result.risk[covered].high == 0.1
     assert "90% confidence" in result.message
-    assert "split in order: the first 300" in result.message
+    assert f"split in order: the first {1000 - tested}" in result.message
 
 
 @pytest.mark.parametrize("black_box", [False, True])
@@ -60,8 +61,9 @@ def test_the_path_does_not_depend_on_the_samples_that_test_it(monkeypatch, black
 
     monkeypatch.setattr(Walk, "follow", recorded)
     draws = drawn(stats.gamma(2), 400, 3)
-    for later in (draws[120:], 3 * draws[120:] ** 2):
-        cases.covering(np.vstack([draws[:120], later]), [1, 2, 9], black_box=black_box)
+    (tested,) = cases.covering(draws, [1, 2, 9], black_box=black_box).details["tested"]
+    draws[-tested:] = 3 * draws[-tested:] ** 2
+    cases.covering(draws, [1, 2, 9], black_box=black_box)
     first, second = (np.array([point.x for point in path]) for path in paths)
     assert first == approx(second, rel=1e-6)
 
@@ -107,7 +109,7 @@ def test_constraints_share_the_split_and_each_keeps_its_own_eps():
     result = jb.Problem(cp.Minimize(cp.sum(x)), chances).solve()
     risks = np.append(np.exp(-x.value[:2]), stats.norm.sf(x.value[2]))
     assert result.guaranteed
-    assert result.details["tested"][:2] == [2700, 700]
+    assert result.details["tested"][0] == result.details["tested"][1] + 2000
     assert (levels / 4 < risks).all()
     assert (risks <= levels).all()
 
@@ -130,7 +132,7 @@ def test_a_narrow_band_is_found_and_an_impossible_one_is_explained():
     width.value = 1.5
     result = problem.solve()
     assert (result.status, result.guaranteed) == ("infeasible", False)
-    assert "of the last 1,400 samples" in result.message
+    assert "The safest decision found fails in" in result.message
 
 
 def test_a_time_series_is_not_called_independent():
@@ -148,7 +150,7 @@ def test_samples_that_move_the_cost_cannot_test_the_decision():
         (x + jb.expectation(x - demand), True),
         (x + jb.expectation(cp.pos(demand - x)), False),
         (jb.expectation(demand * x), False),
-        (x + jb.expectation(cp.pos(jb.Samples(draws[:120]) - x)), True),
+        (x + jb.expectation(cp.pos(jb.Samples(draws[:80]) - x)), True),
     ]:
         result = jb.Problem(cp.Minimize(cost), [covered]).solve()
         assert result.guaranteed == guaranteed == ("jb.expectation" not in result.message)
@@ -159,7 +161,8 @@ def test_a_curved_black_box_is_tested_itself():
     size = jb.blackbox(lambda x, e: (e**2 * x**2).sum(axis=1), x, jb.Samples(draws))
     result = jb.Problem(cp.Maximize(cp.sum(x)), [jb.chance(size <= 100, 0.1)]).solve()
     assert (result.status, result.guaranteed, result.local) == ("optimal", True, True)
-    assert result.details["failures"] == [(draws[450:] ** 2 @ x.value**2 > 100).sum()]
+    tested = draws[-result.details["tested"][0] :]
+    assert result.details["failures"] == [(tested**2 @ x.value**2 > 100).sum()]
     assert 0.92 < result.value / (40 / stats.chi(4).isf(0.1)) < 1
 
 
@@ -197,6 +200,6 @@ def test_the_trial_of_a_dear_function(bounds, calls, status, most_calls):
     found = jb.solve(jb.ConeProgram(linear=[1], **bounds), [rows], method="calibrated")
     trial = found.details["trial"]
     assert (trial.status, trial.guaranteed) == (status, status != "unsafe")
-    assert trial.estimates[0].value == (draws[300:] > trial.x).mean()
+    assert trial.estimates[0].value == (draws[-found.details["tested"][0] :] > trial.x).mean()
     assert trial.tangents[0].rows.margins(trial.x).mean == approx(-trial.x, abs=1e-5)
     assert sum(counts) <= most_calls
