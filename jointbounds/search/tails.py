@@ -1,7 +1,7 @@
 """What a few draws tell of each row's tail. It shapes a decision, and promises nothing."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import digamma, ndtri
 
 from jointbounds.conic.cone import Array, Indices
 
@@ -32,10 +32,8 @@ class Tails:
         self._sorted = np.take_along_axis(scores, order, axis=0)
         self.ranks = np.empty_like(order)
         np.put_along_axis(self.ranks, order, places[:, None], axis=0)
-        self._last = max(min(_LAST_RANK, count // 6), 1)
-        top = min(4 * self._last, count - 1)
-        # The mean excess: how far a quantile moves as its risk falls by a factor of e.
-        self._decay = np.maximum(self._sorted[:top].mean(axis=0) - self._sorted[top], 1e-3)
+        self._last = max(min(_LAST_RANK, count // 12), min(count // 3, 4), 1)
+        self._decay = _decay(self._sorted, self._last)
 
     def quantiles(self, risks: Array) -> Array:
         """The distance at which each row has this own risk."""
@@ -81,3 +79,16 @@ class Tails:
             return 1.0
         # As a rate, since even independent rows overlap once their risks are raised.
         return float(np.clip(np.log1p(-joint) / np.log1p(-min(total, 0.9)) / lift, 0.1, 2.0))
+
+
+def _decay(ordered: Array, last: int) -> Array:
+    """How far each row's quantile moves beyond the `last` rank, as its risk falls by a factor e."""
+    top = min(4 * last, len(ordered) - 1)
+    excess = ordered[:top].mean(axis=0) - ordered[top]
+    # Few tails are exponential. Together, the rows' highest draws tell how much that is off.
+    ranks, varies = np.arange(1, min(last, 5)), excess > 0
+    if len(ranks):
+        rise = (ordered[ranks - 1] - ordered[last - 1]).sum(axis=0)[varies] / excess[varies]
+        ratios = np.clip(rise / (digamma(last) - digamma(ranks)).sum(), 0.2, 2.5)
+        excess = excess * np.append(ratios, 1.0).mean()
+    return np.asarray(np.maximum(excess, 1e-3))
