@@ -20,14 +20,26 @@ def drawn(law, *shape):
     return law.rvs(size=shape, random_state=np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("name", cases.CASES)
-def test_eps_is_kept_and_a_good_part_of_it_is_spent(name):
-    runs = [cases.CASES[name](np.random.default_rng(seed)) for seed in range(3)]
-    assert all(found.guaranteed and found.status == "optimal" for found, _ in runs)
-    assert all(risk <= 0.05 for _, risk in runs)
-    # A path without gaps stops at the next order statistic, whose mean risk is this.
-    (allowed,), (tested,) = (runs[0][0].details[key] for key in ("allowed_failures", "tested"))
-    assert np.mean([risk for _, risk in runs]) > 0.5 * (allowed + 1) / (tested + 1)
+def test_eps_is_kept_and_a_good_part_of_it_is_spent():
+    above = 0
+    for name, case in cases.CASES.items():
+        solutions, risks = zip(*(case(np.random.default_rng(k)) for k in range(3)), strict=True)
+        assert all(found.guaranteed and found.status == "optimal" for found in solutions), name
+        # A path without gaps stops at the next order statistic, whose mean risk is this.
+        (allowed,), (tested,) = (solutions[0].details[k] for k in ("allowed_failures", "tested"))
+        assert np.mean(risks) > 0.5 * (allowed + 1) / (tested + 1), name
+        above += sum(risk > 0.05 for risk in risks)
+    assert above <= stats.binom.ppf(0.99, 15, 0.01) == 1
+
+
+def test_eps_is_exceeded_about_as_often_as_the_confidence_allows():
+    program, method = jb.ConeProgram(linear=[1]), jb.methods.Calibrated(confidence=0.75)
+    above = 0
+    for draws in drawn(stats.expon, 80, 200, 1):
+        rows = jb.Rows(offset=[0], slope=[[-1]], loading=[[1]], samples=draws, eps=0.1)
+        above += np.exp(-jb.solve(program, [rows], method=method).value) > 0.1
+    low, high = stats.binom.interval(0.99, 80, 0.25)
+    assert low <= above <= high
 
 
 def test_lognormal_demand_costs_little_more_than_its_optimum():
