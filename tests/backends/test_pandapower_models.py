@@ -112,10 +112,13 @@ def test_what_is_ignored_or_guessed_is_named(net):
         assert words in note
 
 
-@pytest.mark.parametrize("kind", ["Float64", object])
-def test_empty_cells_are_read_or_named(net, kind):
+def test_empty_cells_are_read_or_named(net):
     pp.create_sgens(net, [3, 4], 0.01, type="PV")
-    for table, column in [("sgen", "sn_mva"), ("line", "max_i_ka"), ("trafo", "tap_pos")]:
+    for table, column, kind in [
+        ("sgen", "sn_mva", object),
+        ("line", "max_i_ka", "Float64"),
+        ("trafo", "tap_pos", "Int64"),
+    ]:
         net[table][column] = pd.Series(pd.NA, net[table].index, dtype=kind)
     net.sgen["name"] = pd.Series(pd.NA, net.sgen.index, dtype="string")
     net.load = net.load.convert_dtypes()

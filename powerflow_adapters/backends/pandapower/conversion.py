@@ -132,14 +132,19 @@ def _network(net: Net, engine: Engine) -> Network:
 
 def _probe(backend: NumpyBackend) -> Injections:
     """A point with other loads, and with P and Q all over the feeder that move it by about 1 %."""
-    step = -(-len(backend.nodes) // _PROBE_BUSES)
+    stride = -(-len(backend.nodes) // _PROBE_BUSES)
     # A multiple of three would meet only one phase.
-    buses = tuple(backend.nodes[:: step + (step % 3 == 0)])
+    buses = tuple(backend.nodes[:: stride + (stride % 3 == 0)])
     slopes = backend.sensitivities(
         Injections(buses, np.zeros((1, len(buses)), complex), np.ones(1))
     )
     reach = np.hypot(slopes.per_kw, slopes.per_kvar).sum(axis=1).max()
     size_kva = _PROBE_PU / reach if reach > 0 else 1.0
     power_kva = size_kva * (0.8 - 0.6j) * np.resize([1.0, 0.3, 0.6], (1, len(buses)))
-    factors = np.linspace(0.7, 1.2, len(backend.loads()))
-    return Injections(buses, power_kva, np.array([0.8]), factors[None])
+    change = np.linspace(-0.2, 0.2, len(backend.loads()))[None]
+    # A net near its limit may have no solution that far from its base case.
+    for size in (1, 0.1, 0.01):
+        probe = Injections(buses, size * power_kva, np.array([1 - 0.2 * size]), 1 + size * change)
+        if np.isfinite(backend.voltages(probe)).all():
+            break
+    return probe

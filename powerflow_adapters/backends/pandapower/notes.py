@@ -207,8 +207,10 @@ def _on_controllers(net: Net, plants: Sequence[Plant]) -> Iterator[_Finding]:
 
 
 def _on_ratings(net: Net, ratings: Sequence[Rating]) -> Iterator[_Finding]:
+    unstated = [rating.element for rating in ratings if not rating.stated]
     yield (
-        [rating.element for rating in ratings if not rating.stated],
+        # A study says by itself when there are no ratings at all.
+        unstated if len(unstated) < len(ratings) else [],
         "The rating of {} is missing or only a placeholder, so it is not held.",
     )
     other_limits = []

@@ -14,8 +14,8 @@ from powerflow_adapters.backends.pandapower.engine import Net
 from powerflow_adapters.backends.pandapower.tables import numbers
 from powerflow_adapters.backends.ratings import Rating
 
-# pandapower's converters write 99999 kA or 9900 MVA where a case has no limit.
-_PLACEHOLDER = {"A": 999_000, "kVA": 9_900_000}
+# For no limit, converted cases have 9,900 MVA, or the current of that or more, rounded.
+_PLACEHOLDER_KVA = 9_890_000
 _SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
@@ -100,6 +100,7 @@ def _places_in(net: Net, table: str) -> Iterator[Place]:
             factor *= numbers(rows, size) / numbers(rows, f"sn_{side}_mva")
 
     buses = rows[[f"{side}_bus" for side in sides]].to_numpy(dtype=int)
+    kva = values * (sqrt(3) * numbers(net.bus.loc[buses[:, 0]], "vn_kv") if table == "line" else 1)
     live = np.isin(buses, net.res_bus.vm_pu.dropna().index).any(axis=1)
     for side in sides:
         live &= np.isfinite(numbers(net[f"res_{table}"], f"i_{side}_ka"))
@@ -113,7 +114,7 @@ def _places_in(net: Net, table: str) -> Iterator[Place]:
             f"{table} {rows.index[position]}",
             value,
             "A" if table == "line" else "kVA",
-            value < _PLACEHOLDER["A" if table == "line" else "kVA"],
+            bool(0 < kva[position] < _PLACEHOLDER_KVA),
             tuple(map(str, buses[position])),
         )
         for k, side in enumerate(sides[:1] if one_current[position] else sides):

@@ -1,9 +1,13 @@
 """The three sequence networks of `runpp_3ph` as one network with a row for each phase.
 
 The numpy backend knows only power into single rows and sources of a given voltage. Two things
-here are neither, and each gets a further row behind an admittance so large that its drop is lost
-in rounding. An external grid holds only the positive sequence of its bus, and its row is that
-sequence's voltage. Power between two phases goes to a row whose voltage is their difference.
+here are neither, and get further rows, tied so stiffly that the error is about a millionth.
+
+Power between two phases goes to a row whose voltage is their difference.
+
+An external grid holds only the positive sequence v₁ of its bus. It gets a source row e, and a row
+z = e + gain·(v₁ − e) that drives a positive-sequence current in proportion to z − e. One huge
+admittance would do the same, but its rounding would swamp the zero sequence of an isolated neutral.
 """
 
 from collections.abc import Sequence
@@ -18,8 +22,11 @@ from powerflow_adapters.backends.pandapower import phases, tables
 from powerflow_adapters.backends.pandapower.engine import Net
 from powerflow_adapters.backends.pandapower.places import Place, branch_meters
 
-# Of the current through such an admittance, in pu, this share is its drop.
+# The voltage that nominal power between two phases loses on the way to its row, in pu.
 _DROP = 1e-6
+_GAIN = 1e5
+# The admittance behind z, as a multiple of those beside it.
+_DRIVE = 100
 _TURN = np.exp(2j * np.pi / 3)
 _TO_PHASES = np.array([[1, 1, 1], [1, _TURN**2, _TURN], [1, _TURN, _TURN**2]])
 _TO_SEQUENCES = _TO_PHASES.conj().T / 3
@@ -64,13 +71,13 @@ class Sequences:
         rows, columns, powers = [], [], []
         for column, (bus, in_delta, mva) in enumerate(elements):
             for phase in np.flatnonzero(mva).tolist():
-                further = first + len(sources) + len(pairs)
+                further = first + 2 * len(sources) + len(pairs)
                 rows.append(
                     pairs.setdefault((bus, phase), further) if in_delta else 3 * bus + phase
                 )
                 columns.append(column)
                 powers.append(mva[phase] / self._base_mva)
-        size = first + len(sources) + len(pairs)
+        size = first + 2 * len(sources) + len(pairs)
         drawn = sparse.csr_array((powers, (rows, columns)), (size, len(elements)), dtype=complex)
 
         between = sparse.lil_array((len(pairs), size))
@@ -83,7 +90,9 @@ class Sequences:
         admittance += between.T @ between.multiply(stiffness[:, None])
 
         v = np.column_stack([self._voltages(case) for case in self._cases])
-        guess = np.concatenate([(v @ _TO_PHASES.T).ravel(), v[sources, 1], np.zeros(len(pairs))])
+        guess = np.concatenate(
+            [(v @ _TO_PHASES.T).ravel(), v[2 * sources, 1], np.zeros(len(pairs))]
+        )
         guess[size - len(pairs) :] = between @ guess
         count = sum(map(len, loads))
         return Network(
@@ -134,16 +143,21 @@ class Sequences:
         zero, positive, negative = (sparse.csr_array(each[0]) for each in self._matrices)
         held, first = sparse.lil_array(positive), 3 * self._buses
         ties = sparse.lil_array((size, size), dtype=complex)
-        for row, bus in enumerate(sources, first):
-            own = positive[[bus]].toarray()[0]
-            grid = negative[bus, bus] - own[bus]
-            stiffness = min(abs(own[bus]), abs(grid)) / (1j * _DROP)
-            held[[bus]] = stiffness * (np.arange(self._buses) == bus)
-            ties[3 * bus : 3 * bus + 3, [row]] = -stiffness * _TO_PHASES[:, 1:2]
-            # The source's own row gives the current that it supplies, in all three phases.
-            own[bus] -= stiffness
-            ties[[row], :first] = 3 * np.kron(own, _TO_SEQUENCES[1])
-            ties[row, row] = 3 * stiffness
+        for e, bus in enumerate(sources, first):
+            z, own, phase_rows = (
+                e + len(sources),
+                positive[[bus]].toarray()[0],
+                3 * bus + np.arange(3),
+            )
+            drive = _DRIVE * min(abs(own[bus]), abs(negative[bus, bus] - own[bus]))
+            held[[bus]] = 0
+            ties[phase_rows, z] = drive * _TO_PHASES[:, 1:2]
+            ties[phase_rows, e] = -drive * _TO_PHASES[:, 1:2]
+            ties[z, phase_rows] = -drive * _GAIN * _TO_SEQUENCES[1]
+            ties[z, [z, e]] = drive, drive * (_GAIN - 1)
+            # The source's own row gives the positive-sequence current that it supplies in all.
+            ties[[e], :first] = 3 * np.kron(own, _TO_SEQUENCES[1])
+            ties[e, [z, e]] = -3 * drive, 3 * drive
         admittance = _in_phases([zero, held, negative])
         admittance.resize((size, size))
         return admittance + ties
