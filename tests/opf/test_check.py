@@ -44,7 +44,7 @@ def test_equal_set_points_share_one_check_in_bounded_batches():
     toy = Toy(3.5e-4)
     results = curtailment_of(toy).solve(STEP, ["boole", "joint", "individual"], samples=100_000)
     assert all(result.ac_samples == 100_000 for result in results.values())
-    assert toy.flows < 101_000
+    assert toy.draws < 101_000
     assert toy.largest_batch <= 20_000
 
 

@@ -90,3 +90,19 @@ def test_a_fresh_start_is_warned_of_although_nothing_is_curtailed_in_the_end():
     result = solved(Latching(1e-3, None), "joint")
     assert (result.status, result.cost, result.positions) == ("optimal", 0, {"tap": -9})
     assert "afresh" in result.warnings[0]
+
+
+class Stranding(Regulated):
+    """Above 150 kW the tap runs to its end, and from there it never comes back."""
+
+    def settle(self, point):
+        if point.power_kva.real.sum() > 150:
+            self.tap = 8
+        return True
+
+
+@pytest.mark.parametrize("setpoint", ["share", "cap"])
+def test_a_tap_that_full_output_strands_is_approached_from_zero(setpoint):
+    result = solved(Stranding(5e-4, None), "joint-ac", forecast=200, setpoint=setpoint)
+    assert (result.status, result.positions) == ("optimal", {"tap": 0})
+    assert "before the output rises" in result.warnings[0]

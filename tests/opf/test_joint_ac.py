@@ -28,7 +28,7 @@ def test_one_node_takes_few_power_flows(bend, eps):
     toy = Toy(1e-3, bend=bend)
     result = solved(toy, "joint-ac", eps=eps)
     assert_spent(result, norm.sf((rise_at(1.05, toy) / 0.1 / (1 - result.alpha[0]) - 1) / 0.1), eps)
-    assert toy.flows < 120
+    assert toy.draws < 120
 
 
 @pytest.mark.parametrize("index", range(5))

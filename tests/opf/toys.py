@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from powerflow_adapters.backends import Flows, Inverter, Load, Rating
 from powerflow_adapters.opf import METHODS, Curtailment, Settings, Site, Step, Uncertainty
 
 OPTIMISERS = [name for name in METHODS if name not in ("uncurtailed", "given", "calibrated")]
@@ -18,11 +19,11 @@ class Toy:
         self.x = np.broadcast_to(x, self.r.shape)
         self.v0, self.drop, self.bend, self.collapse_kw = v0, drop, bend, collapse_kw
         self.nodes = [f"b{i}" for i in range(max(self.r.shape))]
-        self.flows = self.largest_batch = 0
+        self.draws = self.largest_batch = 0
 
     def voltages(self, injections):
         power = injections.power_kva
-        self.flows += len(power)
+        self.draws += len(power)
         self.largest_batch = max(self.largest_batch, len(power))
         columns = [self.nodes.index(bus) for bus in injections.buses]
         rise = power.real @ self.r[:, columns].T + power.imag @ self.x[:, columns].T
@@ -58,10 +59,10 @@ class Regulated(Toy):
         return False
 
 
-def curtailment_of(toy, uncertainty=None, *, kw=100.0, kva=None, **settings):
+def curtailment_of(toy, uncertainty=None, *, kw=100.0, kva=None, inverter=None, **settings):
     """One site at each of the toy's columns, and each of its rows monitored."""
     nodes, count = toy.r.shape
-    sites = [Site(f"pv{k}", f"b{k}", kw, kva) for k in range(count)]
+    sites = [Site(f"pv{k}", f"b{k}", kw, kva, inverter or Inverter()) for k in range(count)]
     settings.setdefault("monitor", toy.nodes[:nodes])
     return Curtailment(toy, sites, Settings(**settings), uncertainty or Uncertainty())
 
@@ -71,3 +72,25 @@ def solved(toy, method, uncertainty=None, *, forecast=100.0, samples=0, hours=1.
     step = Step(np.full(toy.r.shape[1], forecast, dtype=float), 1.0, hours)
     problem = curtailment_of(toy, uncertainty, **settings)
     return problem.solve(step, [method], samples=samples)[method]
+
+
+class Rated(Toy):
+    """One line from the source carries the sites' power less two loads of 30 and 10 kW."""
+
+    LOADS_KW = np.array([30.0, 10.0])
+
+    def __init__(self, r, kva, *, stated=True, **options):
+        super().__init__(r, **options)
+        self.rating = Rating("trunk", kva, "kVA", stated)
+
+    def loads(self):
+        return [Load(f"load{j}", "b0", kw) for j, kw in enumerate(self.LOADS_KW)]
+
+    def ratings(self):
+        return [self.rating]
+
+    def flows(self, injections, places):
+        factors = 1 if injections.load_factors is None else injections.load_factors
+        load_kw = injections.load_scale * np.sum(factors * self.LOADS_KW, axis=-1)
+        through = np.abs(injections.power_kva.sum(axis=1) - load_kw)
+        return Flows(self.voltages(injections), through[:, None][:, places])

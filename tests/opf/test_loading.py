@@ -1,0 +1,84 @@
+"""Ratings as limits, on a line whose flow is the sites' power less the load."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+
+from powerflow_adapters.opf import Costs, SettingsError, Step, Uncertainty
+from tests.opf.toys import Rated, Toy, curtailment_of, solved
+
+BETA = ndtri(0.99)
+STIFF = 1e-5
+
+
+@pytest.mark.parametrize("linearize", ["design-point", "no-load"])
+@pytest.mark.parametrize("method", ["individual", "joint", "joint-ac"])
+def test_a_rating_binds_where_no_voltage_does(method, linearize):
+    result = solved(Rated(STIFF, 50), method, linearize=linearize, loading_max=0.9)
+    assert result.status == "optimal"
+    assert 1 - result.alpha == pytest.approx([(45 + 40) / (100 + 10 * BETA)], rel=1e-3)
+    assert (result.nodes, result.elements) == ((), ("trunk",))
+    assert result.loading_high == pytest.approx((100 * (1 - result.alpha[0]) - 40) / 50)
+
+
+def test_a_voltage_and_a_rating_share_one_risk():
+    # The voltage follows the first site alone, and the line both.
+    toy, errors = Rated([[6e-4, 0]], 120), Uncertainty(correlation=0)
+    result = solved(toy, "joint-ac", errors)
+    kw = (1 - result.alpha) * np.random.default_rng(0).normal(100, 10, (400_000, 2))
+    voltage, line = 6e-4 * kw[:, 0] > 0.05, kw.sum(axis=1) > 160
+    assert min(voltage.mean(), line.mean()) > 0.002
+    assert 0.009 < np.mean(voltage | line) < 0.0104
+    assert (result.nodes, result.elements) == (("b0",), ("trunk",))
+
+
+def test_a_rating_that_the_model_never_set_is_reported_and_not_held():
+    toy = Rated(STIFF, 50, stated=False)
+    result = solved(toy, "joint-ac")
+    assert not result.alpha.any()
+    assert result.unheld_loading == pytest.approx(60 / 50)
+    assert '"trunk" carries more' in result.warnings[0]
+    assert "No ratings were checked" in curtailment_of(toy).notes[0]
+
+
+def test_the_study_can_set_a_rating():
+    problem = curtailment_of(Rated(STIFF, 50, stated=False), ratings={"Trunk": 70})
+    result = problem.solve(Step(np.array([100.0])), ["joint"])["joint"]
+    assert 1 - result.alpha == pytest.approx([110 / (100 + 10 * BETA)], rel=1e-3)
+    assert not problem.notes
+
+
+@pytest.mark.parametrize(
+    ("toy", "cause"), [(Rated(STIFF, 50), 'Did you mean "trunk"'), (Toy(STIFF), "tells no flows")]
+)
+def test_a_rating_for_no_element_is_refused(toy, cause):
+    with pytest.raises(SettingsError, match=cause):
+        curtailment_of(toy, ratings={"trunc": 70})
+
+
+@pytest.mark.parametrize("load_std", [0, 0.1])
+def test_an_element_that_is_overloaded_without_pv_is_only_kept_from_getting_worse(load_std):
+    errors = Uncertainty(load_std=load_std)
+    night = solved(Rated(STIFF, 20), "joint-ac", errors, forecast=0, samples=2000)
+    assert (night.status, night.loading_high) == ("optimal", pytest.approx(2))
+    assert not night.ac_risk > 0
+    assert '"trunk"' in night.warnings[0]
+
+    kept = 1 - solved(Rated(STIFF, 20), "joint-ac", errors).alpha[0]
+    # It fails when kW − load > load + 1 % of the rating.
+    assert 0.009 < ndtr((100 * kept - 80.2) / np.hypot(10 * kept, 80 * load_std)) < 0.01
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 1])
+def test_each_load_has_its_own_profile_and_error(correlation):
+    errors = Uncertainty(load_std=0.3, load_correlation=correlation)
+    problem = curtailment_of(Rated(STIFF, 60), errors, costs=Costs(energy=1))
+    step = Step(np.array([100.0]), load_scale=9, load_factors=np.array([0.5, 2.0]))
+    kept = 1 - problem.solve(step, ["joint-ac"])["joint-ac"].alpha[0]
+    variance = (10 * kept) ** 2 + 0.09 * (15**2 + 20**2 + 2 * correlation * 15 * 20)
+    assert 0.0095 < ndtr((100 * kept - 35 - 60) / variance**0.5) < 0.01
+
+
+def test_own_load_errors_need_a_backend_that_can_scale_each_load():
+    with pytest.raises(SettingsError, match="load_correlation"):
+        curtailment_of(Toy(STIFF), Uncertainty(load_std=0.1, load_correlation=0.5))
