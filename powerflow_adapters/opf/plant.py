@@ -103,11 +103,15 @@ class Plant:
             kvar *= self._takes_kvar
             power.imag += kvar
             if self.clips.any():
-                room = np.sqrt(np.maximum(self.kva**2 - kvar**2, 0))
-                power.real = np.minimum(power.real, np.where(self.clips, room, np.inf))
+                power.real = np.minimum(power.real, self.room_kw(kvar))
         if offer.unlimited is not None:
             np.copyto(power.real, offer.kw, where=offer.unlimited)
         return power
+
+    def room_kw(self, kvar: Array) -> Array:
+        """The active power that each inverter has room for beside the kvar that it is told."""
+        room = np.sqrt(np.maximum(self.kva**2 - (kvar * self._takes_kvar) ** 2, 0))
+        return np.where(self.clips, room, np.inf)
 
     def per_offered_kw(self, offer: Offer, seen_pu: Array | None) -> Complex:
         """The derivative of each site's output. At a corner, it is that of less power."""

@@ -73,7 +73,7 @@ def _notes(settings: Settings, elements: list[str], held: Places) -> tuple[str, 
     stated = {rating.element for rating in held.ratings}
     if unstated := [element for element in elements if element not in stated]:
         return (
-            f"The model states no rating for {listed(unstated, most=3)}, so their loading is not "
-            "held. Set ratings under [ratings].",
+            f"The model states no rating for {listed(unstated, most=3)}, so no loading is held "
+            "there. Set ratings under [ratings].",
         )
     return ()

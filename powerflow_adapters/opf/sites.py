@@ -162,9 +162,10 @@ class Sites(ABC):
     def lost_kw(self, setpoints: Setpoints) -> Array:
         """The expected power that each site gives up, beyond what its inverter clips anyway."""
         kept, most = 1 - setpoints.share, self.plant.most_kw
-        if not self.clips and setpoints.cap_kw.min() == np.inf:
+        squeezed = self.plant.clips.any() and setpoints.kvar.any()
+        if not (self.clips or squeezed) and setpoints.cap_kw.min() == np.inf:
             return setpoints.share * self.sun.expected_kw
-        ceiling = np.minimum(setpoints.cap_kw, most)
+        ceiling = np.minimum(np.minimum(setpoints.cap_kw, most), self.plant.room_kw(setpoints.kvar))
         above = mean_above(kept * self.sun.expected_kw, kept * self.std_kw, ceiling)
         above -= mean_above(self.sun.expected_kw, self.std_kw, most)
         lost = setpoints.share * self.sun.expected_kw + above

@@ -171,4 +171,7 @@ class WithCorners:
         high_kw = (sites.sun.expected_kw + self._depth * sites.std_kw)[None]
         offer = problem.setup.plant.offer(setpoints, high_kw)
         power = problem.flow(offer, problem.load[None], self._grid)[0]
-        return (power.real < (1 - 1e-9) * (1 - setpoints.share) * high_kw)[0]
+        limited: Mask = (power.real < (1 - 1e-9) * (1 - setpoints.share) * high_kw)[0]
+        # The room for a site's kvar rests on its set-point, which must therefore stay in force.
+        limited[problem.setup.plant.dispatched] = sites.steered_at_ceiling
+        return limited

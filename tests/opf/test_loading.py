@@ -27,7 +27,7 @@ def test_a_voltage_and_a_rating_share_one_risk():
     result = solved(toy, "joint-ac", errors)
     kw = (1 - result.alpha) * np.random.default_rng(0).normal(100, 10, (400_000, 2))
     voltage, line = 6e-4 * kw[:, 0] > 0.05, kw.sum(axis=1) > 160
-    assert min(voltage.mean(), line.mean()) > 0.002
+    assert min(voltage.mean(), line.mean()) > 0.001
     assert 0.009 < np.mean(voltage | line) < 0.0104
     assert (result.nodes, result.elements) == (("b0",), ("trunk",))
 

@@ -28,6 +28,8 @@ _FAR = 1.5
 _ROUNDS, _STEPS, _LOOKS, _BISECTIONS = 6, 40, 3, 7
 # The surrogate is fitted again after a move of this share of a variable's size.
 _STALE = 0.04
+# A shorter step is taken on trust, since the draws' own roughness would decide its merit.
+_SHORTEST = 1e-3
 # A gain ends the steps if it is worth this many deviations, or this share of the cost's size.
 _WORTHLESS, _ROUNDING = 0.004, 1e-8
 
@@ -161,7 +163,7 @@ class _Search:
             over, length = max(guide.height(ahead, level), 0.0), self._distance(ahead, x)
             promised = self._cost(x) + penalty * max(height, 0.0) - self._cost(ahead)
             kept = 1 - penalty * over / max(promised, worth)
-            if lawless or over <= height / 2 or (kept > 0.1 and over < 1):
+            if lawless or length < _SHORTEST or over <= height / 2 or (kept > 0.1 and over < 1):
                 x, lawless = ahead, False
                 self._radius = (
                     min(self._radius, length)
