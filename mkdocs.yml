@@ -18,6 +18,7 @@ nav:
   - How-to guides:
       - how-to/choose-a-method.md
       - how-to/modelling-recipes.md
+      - how-to/use-other-laws.md
       - how-to/use-your-own-data.md
       - how-to/run-a-long-study.md
       - how-to/write-a-method.md

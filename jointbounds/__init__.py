@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jointbounds.modeling.black_box import blackbox
     from jointbounds.modeling.chance import Chance, chance
     from jointbounds.modeling.expectation import expectation
+    from jointbounds.modeling.laws import Copula, Mixture, StudentT
     from jointbounds.modeling.noise import Normal, Samples
     from jointbounds.modeling.problem import MinimizeRisk, Problem
     from jointbounds.modeling.result import Result
@@ -40,17 +41,20 @@ __all__ = [
     "Cone",
     "ConeProgram",
     "ConvergenceWarning",
+    "Copula",
     "Estimate",
     "Explanation",
     "GaussianSystem",
     "Margin",
     "MinimizeRisk",
+    "Mixture",
     "Normal",
     "NormalFit",
     "Problem",
     "Result",
     "Rows",
     "Samples",
+    "StudentT",
     "Surrogate",
     "Tangent",
     "Trial",
@@ -89,6 +93,7 @@ _HOMES = {
     "modeling.black_box": ["blackbox"],
     "modeling.chance": ["Chance", "chance"],
     "modeling.expectation": ["expectation"],
+    "modeling.laws": ["Copula", "Mixture", "StudentT"],
     "modeling.noise": ["Normal", "Samples"],
     "modeling.problem": ["MinimizeRisk", "Problem"],
     "modeling.result": ["Result"],

@@ -52,6 +52,11 @@ def solve_checked(
     """Solve, and hold the answer against the model that the matrix form was made from."""
     if isinstance(constraints, Constraint):
         raise ValueError("constraints must be a list. Put a single one in brackets.")
+    if isinstance(program, ConeProgram) and any(c.law is not None for c in constraints):
+        # Imported late, since normal noise needs none of it.
+        from jointbounds.nonlinear.with_laws import solve_with_laws
+
+        return solve_with_laws(method, program, constraints, rng, original)
     linear = [rows for rows in constraints if not isinstance(rows, BlackBoxRows)]
     if len(linear) < len(constraints):
         return solve_black_boxes(method, program, constraints, rng, original)

@@ -22,7 +22,7 @@ LAYERS = {
     "jointbounds": [
         "bounds",
         "gaussian",
-        "strategies",
+        "laws",
         "conic",
         "rows",
         "search",
@@ -30,6 +30,7 @@ LAYERS = {
         "nonlinear",
         "matrix_form",
         "modeling",
+        "strategies",
     ],
     "powerflow_adapters": [
         "feeders",

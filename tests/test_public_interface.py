@@ -37,9 +37,12 @@ LISTED = {
     "Chance": ["eps"],
     "Cone": [],
     "ConeProgram": ["solve", "value"],
+    "Copula": ["value"],
+    "Mixture": ["value"],
     "Normal": ["value"],
     "Rows": ["margins", "replace", "system"],
     "Samples": ["value"],
+    "StudentT": ["value"],
     "Trial": [
         "doubts",
         "estimates",

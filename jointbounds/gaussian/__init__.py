@@ -13,6 +13,8 @@
   enough. `plain` only draws and counts.
 - `explanation` and `margin` build on those estimates. The estimators work in logarithms, and
   `results` turns their `LogRange` into an `Estimate`.
+- `family` gathers these answers for normal noise. `student` gives the same ones for Student's t, as
+  `averages` of the normal ones over its scale.
 
 `fit` stands apart: it fits a normal distribution to samples.
 """

@@ -118,14 +118,18 @@ def one_row_decides(slabs: Slabs) -> bool:
     return bool(np.exp(slabs.log_risks - slabs.log_risks[top]) @ holds < _NOTHING)
 
 
-def _pair_bounds(slabs: Slabs) -> Bounds:
-    """Compute the bounds that look at every pair of rows, which come by falling risk."""
+def pair_risks(slabs: Slabs) -> tuple[Array, Array]:
+    """Return the matrix of the chances that two rows both fail, and the pairs' correlations."""
     n = len(slabs)
-    p = np.exp(slabs.log_risks)
     i, j = _pair_indices(n)
     rho = (slabs.normals @ slabs.normals.T)[i, j]
     pairs = np.zeros((n, n))
     pairs[i, j] = pairs[j, i] = _both_fail(slabs, i, j, rho)
+    return pairs, rho
+
+
+def from_pairs(p: Array, pairs: Array) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the lower and the upper bounds that hold for any events with these overlaps."""
     overlaps = Overlaps(p, pairs)
     lower, upper = {}, {"hunter_worsley": overlaps.hunter_worsley()}
     lower["ditlevsen"], upper["ditlevsen"] = overlaps.ditlevsen()
@@ -133,6 +137,16 @@ def _pair_bounds(slabs: Slabs) -> Bounds:
     lower["bonferroni"], upper["bonferroni"] = overlaps.bonferroni()
     lower["dawson_sankoff"] = overlaps.dawson_sankoff()
     lower["de_caen"] = overlaps.de_caen()
+    return lower, upper
+
+
+def _pair_bounds(slabs: Slabs) -> Bounds:
+    """Compute the bounds that look at every pair of rows, which come by falling risk."""
+    n = len(slabs)
+    p = np.exp(slabs.log_risks)
+    i, j = _pair_indices(n)
+    pairs, rho = pair_risks(slabs)
+    lower, upper = from_pairs(p, pairs)
 
     independent = -math.expm1(np.log1p(-p).sum()) if p.max() < 1 else 1.0
     has_upper = slabs.upper < np.inf
@@ -145,7 +159,7 @@ def _pair_bounds(slabs: Slabs) -> Bounds:
     elif (np.abs(slabs.lower + slabs.upper) <= 1e-13).all():
         upper["sidak"] = independent
 
-    slack = _slack(slabs, rho)
+    slack = rounding_slack(slabs, rho)
     return Bounds(
         {name: bound * (1 - slack) for name, bound in lower.items()},
         {name: min(1.0, bound * (1 + slack)) for name, bound in upper.items()},
@@ -158,7 +172,7 @@ def _added_to(slabs: Slabs, row: int, others: Indices) -> float:
     p = np.exp(slabs.log_risks[others])
     rho = (slabs.normals @ slabs.normals[row])[others]
     added = np.maximum(p - _both_fail(slabs, np.full_like(others, row), others, rho), 0)
-    return float(added.sum() + p.mean() * _slack(slabs, rho))
+    return float(added.sum() + p.mean() * rounding_slack(slabs, rho))
 
 
 def _both_fail(slabs: Slabs, i: Indices, j: Indices, rho: Array) -> Array:
@@ -178,7 +192,7 @@ def _both_fail(slabs: Slabs, i: Indices, j: Indices, rho: Array) -> Array:
     return both
 
 
-def _slack(slabs: Slabs, rho: Array) -> float:
+def rounding_slack(slabs: Slabs, rho: Array) -> float:
     """Return the relative error that rounding can cause, which is largest next to ρ = ±1."""
     gap = max(1 - float(np.abs(rho).max(initial=0)), _CORRELATION_ERROR)
     deviations = 1 + math.sqrt(-2 * slabs.log_risks.max())

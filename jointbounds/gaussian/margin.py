@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import ndtri, ndtri_exp
 
 from jointbounds.bounds.events import Array
+from jointbounds.gaussian.family import Family
 from jointbounds.gaussian.inputs import CheckedRows
-from jointbounds.gaussian.orthant import estimate_probability
 from jointbounds.gaussian.results import Estimate, LogRange
 from jointbounds.gaussian.sampling import Goal
-from jointbounds.gaussian.union import estimate_risk, first_order
+from jointbounds.gaussian.union import first_order
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ class Margin:
         return f"{self.value:.5g} [{self.low:.5g}, {self.high:.5g}]"
 
 
-def find_margin(rows: CheckedRows, target: float, scale: Array, goal: Goal) -> Margin:
+def find_margin(
+    rows: CheckedRows, family: Family, target: float, scale: Array, goal: Goal
+) -> Margin:
     """Search between the margins that Fréchet's bounds give, on the scale of normal quantiles."""
     quantile = float(ndtri(target))
 
@@ -56,15 +58,15 @@ def find_margin(rows: CheckedRows, target: float, scale: Array, goal: Goal) -> M
         return float(np.clip(ndtri_exp(min(log_risk, 0.0)) - quantile, -50, 50))
 
     def frechet(margin: float) -> LogRange:
-        return first_order(rows.slabs(margin * scale))
+        return first_order(family.log_risks(rows.slabs(margin * scale)))
 
     @cache
     def risk_at(margin: float) -> tuple[LogRange, bool]:
         slabs = rows.slabs(margin * scale)
         if target <= 0.5:
-            found = estimate_risk(slabs, goal)
+            found = family.risk(slabs, goal)
             return found, goal.is_met(found)
-        found = estimate_probability(slabs, goal)
+        found = family.probability(slabs, goal)
         return found.complement(), goal.is_met(found)
 
     def resolved_excess(margin: float) -> float:
@@ -72,7 +74,7 @@ def find_margin(rows: CheckedRows, target: float, scale: Array, goal: Goal) -> M
         value, width = excess(found.value), excess(found.high) - excess(found.low)
         return 0.0 if abs(value) <= min(width / 10, 0.01) else value
 
-    start, end = _outer_bracket(rows, target, scale)
+    start, end = _outer_bracket(rows, family, target, scale)
     floor = _crossing(lambda margin: excess(frechet(margin).low), start, end, -1)
     ceiling = _crossing(lambda margin: excess(frechet(margin).high), start, end, 1)
     if resolved_excess(floor) <= 0:
@@ -91,15 +93,18 @@ def find_margin(rows: CheckedRows, target: float, scale: Array, goal: Goal) -> M
     return Margin(value, low, high, found.estimate(converged=converged))
 
 
-def _outer_bracket(rows: CheckedRows, target: float, scale: Array) -> tuple[float, float]:
-    """Return a margin at which some row is sure to fail, and one that is safe by Boole's bound."""
+def _outer_bracket(
+    rows: CheckedRows, family: Family, target: float, scale: Array
+) -> tuple[float, float]:
+    """Return a margin at which some row is too risky, and one that is safe by Boole's bound."""
     room = np.minimum(rows.upper - rows.mean, rows.mean - rows.lower)
     limited = room < np.inf
     if not limited.any() or room.min() == -np.inf:
         raise ValueError("No margin changes this system's risk, because its limits are infinite.")
     room, std, scale = room[limited], rows.std[limited], scale[limited]
-    deviations = 1 - ndtri_exp(math.log(target) - math.log(2 * len(room)))
-    start, end = ((-10 * std - room) / scale).max(), ((deviations * std - room) / scale).max()
+    deviations = 1 + family.distance(math.log(target) - math.log(2 * len(room)))
+    inwards = max(10.0, 1 + family.distance(math.log1p(-target)))
+    start, end = ((-inwards * std - room) / scale).max(), ((deviations * std - room) / scale).max()
     padding = 1e-9 * max(abs(start), abs(end), (rows.rounding[limited] / scale).max() * 1e10)
     return float(start - (padding or 1e-12)), float(end + (padding or 1e-12))
 

@@ -10,26 +10,22 @@ from numpy.typing import ArrayLike
 
 from jointbounds.bounds.events import Array, as_fraction
 from jointbounds.gaussian.arrays import broadcast, finite_array
-from jointbounds.gaussian.bounding import Bounds, all_bounds
-from jointbounds.gaussian.explanation import Explanation, explain
+from jointbounds.gaussian.bounding import Bounds
+from jointbounds.gaussian.explanation import Explanation
+from jointbounds.gaussian.family import Family
 from jointbounds.gaussian.inputs import checked_rows
 from jointbounds.gaussian.margin import Margin, find_margin
-from jointbounds.gaussian.orthant import (
-    estimate_intersection,
-    estimate_probability,
-    frechet_bounds,
-)
+from jointbounds.gaussian.orthant import frechet_bounds
 from jointbounds.gaussian.plain import all_fail, count_draws, none_fail, some_fail
 from jointbounds.gaussian.results import ConvergenceWarning, Estimate, LogRange
 from jointbounds.gaussian.sampling import REPLICATES, Goal
 from jointbounds.gaussian.sobol import Seed
-from jointbounds.gaussian.union import estimate_risk, proven_risk
 
 Estimator = Literal["auto", "monte-carlo"]
 
 
 class GaussianSystem:
-    """The rows `lower <= A @ xi <= upper`, for a normal vector `xi`.
+    """The rows `lower <= A @ xi <= upper`, for a vector `xi` that is normal or Student's t.
 
     Arguments may be lists, arrays or pandas objects, and matrices may be sparse. The covariance
     may be singular, and there may be more rows than variables. A system may have 1,000,000 rows,
@@ -43,6 +39,9 @@ class GaussianSystem:
         cov: The covariance of `xi`; the identity by default.
         factor: In place of `cov`, a matrix F with covariance F @ F.T.
         std: In place of `cov`, the standard deviations of independent variables.
+        df: Degrees of freedom, at least 0.5, which make `xi` Student's t: the normal errors are
+            all divided by one s, with df·s² chi-squared. `cov`, `factor` and `std` then give
+            the scale, and the covariance is df / (df - 2) times `cov`.
         names: A name for each row. By default, the labels of pandas arguments.
 
     Raises:
@@ -54,6 +53,8 @@ class GaussianSystem:
     array([0.1587, 0.0228])
     >>> round(system.risk().value, 4), round(system.probability().value, 4)
     (0.1778, 0.8222)
+    >>> jb.GaussianSystem([[1, 0], [0, 1]], upper=[1, 2], df=1).row_risks().round(4)
+    array([0.25  , 0.1476])
     """
 
     def __init__(
@@ -67,9 +68,11 @@ class GaussianSystem:
         factor: ArrayLike | None = None,
         std: ArrayLike | None = None,
         names: Iterable[object] | None = None,
+        df: float | None = None,
     ) -> None:
         self._rows = checked_rows(A, lower, upper, mean, cov, factor, std, names)
         self._slabs = self._rows.slabs()
+        self._family = _family_of(df)
 
     def __len__(self) -> int:
         return len(self._slabs)
@@ -85,14 +88,15 @@ class GaussianSystem:
 
     def row_risks(self) -> Array:
         """Return each row's exact chance to fail, on either side."""
-        return np.exp(self._slabs.log_risks)
+        return np.exp(self._family.log_risks(self._slabs))
 
     def bounds(self) -> Bounds:
         """Return proven limits on the risk, and each named bound behind them.
 
-        Parallel rows count as one. Above 300 rows, pairs are taken among the 300 riskiest.
+        Parallel rows count as one. Above 300 rows, pairs are taken among the 300 riskiest;
+        with `df`, among the 60 riskiest.
         """
-        return all_bounds(self._slabs)
+        return self._family.bounds(self._slabs)
 
     def risk(
         self,
@@ -123,9 +127,9 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
-            found = count_draws(self._slabs, some_fail, goal)
-            return _finish(found.within(proven_risk(self._slabs)), goal)
-        return _finish(estimate_risk(self._slabs, goal), goal, "risk")
+            found = count_draws(self._slabs, some_fail, goal, self._family.draw)
+            return _finish(found.within(self._family.proven_risk(self._slabs)), goal)
+        return _finish(self._family.risk(self._slabs, goal), goal, "risk")
 
     def probability(
         self,
@@ -144,9 +148,9 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
-            found = count_draws(self._slabs, none_fail, goal)
-            return _finish(found.within(proven_risk(self._slabs).complement()), goal)
-        return _finish(estimate_probability(self._slabs, goal), goal, "probability")
+            found = count_draws(self._slabs, none_fail, goal, self._family.draw)
+            return _finish(found.within(self._family.proven_risk(self._slabs).complement()), goal)
+        return _finish(self._family.probability(self._slabs, goal), goal, "probability")
 
     def intersection(
         self,
@@ -166,9 +170,10 @@ class GaussianSystem:
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):
-            found = count_draws(self._slabs, all_fail, goal)
-            return _finish(found.within(frechet_bounds(self._slabs.log_risks)), goal)
-        return _finish(estimate_intersection(self._slabs, goal), goal, "intersection")
+            found = count_draws(self._slabs, all_fail, goal, self._family.draw)
+            proven = frechet_bounds(self._family.log_risks(self._slabs))
+            return _finish(found.within(proven), goal)
+        return _finish(self._family.intersection(self._slabs, goal), goal, "intersection")
 
     def explain(
         self,
@@ -187,9 +192,9 @@ class GaussianSystem:
         goal = Goal.checked(rtol, confidence, samples, rng)
         if goal.samples is not None and goal.samples < REPLICATES:
             raise ValueError(f"samples must be at least {REPLICATES} here, but is {samples}.")
-        found = estimate_risk(self._slabs, goal)
+        found = self._family.risk(self._slabs, goal)
         risk = found.estimate(converged=goal.is_met(found))
-        explanation = explain(self._rows, self.names, risk, goal)
+        explanation = self._family.explain(self._rows, self.names, risk, goal)
         if not explanation.converged:
             _warn(f"explain() did not reach rtol={rtol:g} in {explanation.samples:,} samples.", 3)
         return explanation
@@ -212,7 +217,7 @@ class GaussianSystem:
         Args:
             risk: The target.
             scale: One positive number, or one for each row. "std" measures the margin in each
-                row's standard deviations.
+                row's standard deviations or, with `df`, in its scale.
         """
         target = as_fraction(risk, "risk")
         goal = Goal.checked(rtol, confidence, samples, rng)
@@ -227,10 +232,20 @@ class GaussianSystem:
                 f"scale must be positive, but is {scales.min():g} in row {scales.argmin()}."
                 + (" That row has no noise: give the scales as numbers." if by_std else "")
             )
-        margin = find_margin(self._rows, target, scales, goal)
+        margin = find_margin(self._rows, self._family, target, scales, goal)
         if not margin.risk.converged:
             _warn(f"margin() did not reach rtol={rtol:g}: {margin}.", 3)
         return margin
+
+
+def _family_of(df: float | None) -> Family:
+    if df is None:
+        return Family()
+    # Imported late, since most runs never need it.
+    from jointbounds.gaussian.student import Student, checked_df
+
+    df = checked_df(df)
+    return Student(df) if df < np.inf else Family()
 
 
 def _is_plain(method: str) -> bool:

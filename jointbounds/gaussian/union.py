@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jointbounds.gaussian.bounding import all_bounds, one_row_decides
+from jointbounds.bounds.events import Array
+from jointbounds.gaussian.bounding import Bounds, all_bounds, one_row_decides
 from jointbounds.gaussian.lines import RiskOnLines
 from jointbounds.gaussian.mixture import crowding
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement
@@ -18,17 +19,19 @@ _NEGLIGIBLE = 0.01
 _ROUND_TRIP = 5e-16
 
 
-def first_order(slabs: Slabs) -> LogRange:
-    """Return Fréchet's bounds on the risk."""
-    logs = slabs.log_risks
+def first_order(logs: Array) -> LogRange:
+    """Return Fréchet's bounds on the risk, from the logarithms of the rows' own."""
     return LogRange.between(float(logs.max(initial=-np.inf)), float(np.logaddexp.reduce(logs)))
 
 
 def proven_risk(slabs: Slabs) -> LogRange:
-    """Return the best bounds, such that no rounding takes a value between them outside."""
+    """Return the best bounds."""
     bounds = all_bounds(slabs)
-    if not bounds.pair_rows:
-        return first_order(slabs.distinct)
+    return within_bounds(bounds) if bounds.pair_rows else first_order(slabs.distinct.log_risks)
+
+
+def within_bounds(bounds: Bounds) -> LogRange:
+    """Return the bounds' range, such that no rounding takes a value in it outside them."""
     low, high = math.log(bounds.low), math.log(bounds.high)
     # The bounds' own allowance for rounding is far larger than these steps inwards.
     low = min(low * (1 - _ROUND_TRIP) + _ROUND_TRIP, 0.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from jointbounds.rows.linear import Rows
-from jointbounds.rows.model import Model, quantile_of
+from jointbounds.rows.model import Model, has_laws, quantile_of
 from jointbounds.rows.solution import Solution
 from jointbounds.search.per_row import PerRow, savings_at, solve_in_time
 
@@ -46,17 +46,20 @@ class Boole(PerRow):
         """Find a decision for the model."""
         model.require_gaussian("boole")
         counts = self._counts(model)
+        short = not all(map(self.guarantees, model.constraints))
+        message = f"n = {self.n} is fewer than the rows, so eps is not guaranteed." if short else ""
+        if has_laws(model):
+            # Imported late, since normal noise needs none of it.
+            from jointbounds.search.own_risks import solve_own_risks
+
+            return solve_own_risks(model, counts, guaranteed=not short, message=message)
         quantiles = list(map(self._quantile, model.constraints))
         point = solve_in_time(model, quantiles)
-        short = point.x is not None and not all(map(self.guarantees, model.constraints))
-        message = ""
-        if short:
-            message = f"n = {self.n} is fewer than the rows, so eps is not guaranteed."
         return Solution(
             model,
             point,
             guaranteed=not short,
-            message=message,
+            message="" if point.x is None else message,
             savings=savings_at(point, quantiles, counts),
             details={"quantile": quantiles},
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from jointbounds.rows.linear import Rows
-from jointbounds.rows.model import Model, quantile_of
+from jointbounds.rows.model import Model, has_laws, quantile_of
 from jointbounds.rows.solution import Solution
 from jointbounds.search.clock import deadline_of
 from jointbounds.search.per_row import PerRow, savings_at, solve_in_time
@@ -35,6 +35,12 @@ class Individual(PerRow):
     def solve(self, model: Model) -> Solution:
         """Find a decision for the model."""
         model.require_gaussian("individual")
+        guaranteed = all(map(self.guarantees, model.constraints))
+        if has_laws(model):
+            # Imported late, since normal noise needs none of it.
+            from jointbounds.search.own_risks import solve_own_risks
+
+            return solve_own_risks(model, [1] * len(model.constraints), guaranteed=guaranteed)
         quantiles = list(map(self._quantile, model.constraints))
         if min(quantiles, default=0) >= 0 and deadline_of(model.program) == inf:
             point = model.relaxation
@@ -43,7 +49,7 @@ class Individual(PerRow):
         return Solution(
             model,
             point,
-            guaranteed=all(map(self.guarantees, model.constraints)),
+            guaranteed=guaranteed,
             savings=savings_at(point, quantiles, [1] * len(quantiles)),
             details={"quantile": quantiles},
         )

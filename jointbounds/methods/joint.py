@@ -43,4 +43,9 @@ class Joint(Searching):
 
     def _measure(self, rows: Rows, model: Model) -> JointRisk:
         require_estimable(rows, f'Method "{self.name}"')
+        if rows.law is not None:
+            # Imported late, since normal noise needs none of it.
+            from jointbounds.search.law_risk import LawRisk
+
+            return LawRisk(rows, model.rng, self.rtol)
         return JointRisk(rows, model.rng, self.rtol)

@@ -62,10 +62,17 @@ class LeastRisk(Joint):
             if start.status == "infeasible":
                 message = "No decision meets the other constraints."
             return Solution(model, start, guaranteed=False, message=message, details=_NO_LIMIT)
-        convex = model.constraints[0].loading_slope is None
+        rows = model.constraints[0]
+        convex = rows.loading_slope is None
         # No decision is safer than its own riskiest row.
         proven = start.status == "optimal" and start.value < FARTHEST
-        least = float(ndtr(-(start.value if convex else max(start.value, 0.0)))) if proven else 0.0
+        least = (
+            _least_own_risk(rows, start.value if convex else max(start.value, 0.0))
+            if proven
+            else 0.0
+        )
+        # The start is the safest decision for one row, and none is safer beyond a normal tail.
+        is_done = rows.size == 1 if start.value < FARTHEST else rows.law is None
         local = self._is_local(model) or not (convex or start.value >= 0)
         x, status, message, risks = start.x, start.status, "", None
 
@@ -75,7 +82,7 @@ class LeastRisk(Joint):
         if len(model.constraints) == 1 and here.betas[0] < HOPELESS:
             local = model.constraints[0].size > 1 or local
             message = "Failure is all but certain; this keeps the riskiest row as safe as can be."
-        elif len(model.constraints) > 1 or (start.value < FARTHEST and len(here.margins[0].t) > 1):
+        elif len(model.constraints) > 1 or not is_done:
             outcome = self._optimise(model, calibration, here)
             if outcome.safe is not None:
                 x, risks, binding = outcome.safe.x, outcome.safe.risks, outcome.safe.binding
@@ -99,3 +106,12 @@ class LeastRisk(Joint):
             risks=risks,
             details={"least_possible": least, "iterations": calibration.newton.steps},
         )
+
+
+def _least_own_risk(rows: Rows, distance: float) -> float:
+    """The least risk that any one of the rows has at this distance."""
+    if rows.law is None:
+        return float(ndtr(-distance))
+    from jointbounds.rows.tails import risks_at
+
+    return float(risks_at(rows, distance).min())

@@ -36,7 +36,7 @@ class Moment(PerRow):
 
     def guarantees(self, rows: Rows) -> bool:
         """Whether it holds the joint risk of such rows to their eps, whenever it succeeds."""
-        return rows.gaussian
+        return rows.gaussian or (rows.law is not None and rows.law.moments == 2)
 
     def _quantile(self, rows: Rows) -> float:
         if _by_row(rows):
@@ -45,9 +45,14 @@ class Moment(PerRow):
 
     def solve(self, model: Model) -> Solution:
         """Find a decision for the model."""
+        if any(rows.law is not None and rows.law.moments < 2 for rows in model.constraints):
+            raise ValueError(
+                'Method "moment" needs a covariance, and this noise\'s tails are too heavy to '
+                'have one. Use method "joint" or "boole".'
+            )
         quantiles = list(map(self._quantile, model.constraints))
         point = solve_in_time(model, quantiles)
-        estimated = point.x is not None and not all(r.gaussian for r in model.constraints)
+        estimated = point.x is not None and not all(map(self.guarantees, model.constraints))
         return Solution(
             model,
             point,

@@ -1,7 +1,7 @@
 """From cvxpy expressions with noise to rows in matrix form, and from a solution back.
 
-The user writes with `noise` (random vectors, which cvxpy takes for parameters), `black_box`,
-`expectation` and `rollout`, and hands the result to `chance`, `problem` or `risk`.
+The user writes with `noise` and `laws` (random vectors, which cvxpy takes for parameters),
+`black_box`, `expectation` and `rollout`, and hands the result to `chance`, `problem` or `risk`.
 
 1. `chance` splits each inequality into rows (`pieces`). Each row is parted into its mean, which is
    an ordinary cvxpy expression, and its noise (`loadings`, with `jacobians`). A black box's value

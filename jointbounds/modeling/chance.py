@@ -62,7 +62,7 @@ class Chance:
                 self._pieces.append((label, piece.shape))
         if not roots:
             raise ValueError(
-                "chance needs an inequality with noise in it (a jb.Normal or jb.Samples). "
+                "chance needs an inequality with noise in it (such as a jb.Normal or jb.Samples). "
                 "Give constraints without noise to Problem directly."
             )
         roots, inputs = _opened(roots)

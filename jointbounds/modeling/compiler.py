@@ -16,7 +16,7 @@ from jointbounds.conic.program import ConeProgram
 from jointbounds.modeling.bilinear import Affine
 from jointbounds.modeling.chance import Chance
 from jointbounds.modeling.composed import ComposedRows, Composition, quickest
-from jointbounds.modeling.noise import joint_draws, joint_factor
+from jointbounds.modeling.noise import joint_draws, joint_factor, joint_law
 from jointbounds.modeling.start import Start, variables_of
 from jointbounds.modeling.stuffing import Stuffed, Stuffing
 from jointbounds.modeling.tree import flat
@@ -258,5 +258,6 @@ def rows_of(
     centres = np.concatenate([np.ravel(vector.centre.value) for vector in vectors])
     rows.folded = np.abs(loading) @ np.abs(centres)
     # Beside samples the factor gives only the covariance, in which each Normal counts exactly.
-    rows.gaussian = samples is None
+    rows.law = joint_law(vectors)
+    rows.gaussian = samples is None and rows.law is None
     return rows, noisy, np.flatnonzero(~has_noise)

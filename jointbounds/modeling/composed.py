@@ -17,7 +17,7 @@ from jointbounds.modeling.bilinear import Affine, Bilinear, total
 from jointbounds.modeling.black_box import plain_refusals
 from jointbounds.modeling.chance import Chance, Output
 from jointbounds.modeling.derivatives import DECISION_STEP, VALUES_AT_ONCE, Box, Spend
-from jointbounds.modeling.noise import joint_factor
+from jointbounds.modeling.noise import joint_factor, joint_law
 from jointbounds.rows.black_box import BlackBoxRows
 from jointbounds.rows.linear import Rows
 
@@ -51,7 +51,7 @@ class Composition:
         errors, rows = np.flatnonzero(~is_value), whole[self.entries]
         self.direct = rows.on(errors)
         self.through = rows.on(np.flatnonzero(is_value)).noise_alone()
-        self.factor = joint_factor(chance.noise)
+        self.factor, self.law = joint_factor(chance.noise), joint_law(chance.noise)
         error_std = np.sqrt((self.factor * self.factor).sum(axis=1))
         self.boxes = []
         for box in chance.boxes:
@@ -107,7 +107,8 @@ class ComposedRows(BlackBoxRows):
             **settings,
         )
         # Beside samples the factor gives only the covariance, in which each Normal counts exactly.
-        self.gaussian = self.samples is None
+        self.law = composition.law
+        self.gaussian = self.samples is None and self.law is None
 
     def values(self, x: Array, errors: Array) -> Array:
         """The rows in each draw of the errors, of shape (draws, size)."""
@@ -159,7 +160,7 @@ class ComposedRows(BlackBoxRows):
             samples=self.samples,
             held_out=self.held_out,
         )
-        rows.gaussian = self.gaussian
+        rows.gaussian, rows.law = self.gaussian, self.law
         return rows
 
     def _tangent(self, x: Array, error: Array) -> Bilinear | None:

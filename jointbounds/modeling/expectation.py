@@ -53,11 +53,15 @@ def expectation(expression: cp.Expression) -> cp.Expression:
     means: dict[int, cp.Expression] = {}
     nodes = noisy_nodes([expression])
     squares = _squares(nodes)
+    for vector in noisy_nodes([node.args[0] for node in squares]):
+        if isinstance(vector, RandomVector):
+            vector.require_moments(2)
     shared = _fixed_loadings([node.args[0] for node in squares])
     kinks = {id(node) for node in _on_affine_terms(nodes) if isinstance(node, _KINKS)}
     loading_of = dict(zip(map(id, squares), shared or [None] * len(squares), strict=True))
     for node in nodes:
         if isinstance(node, RandomVector):
+            node.require_moments(1)
             means[id(node)] = node.centre
             continue
         if id(node) in loading_of:

@@ -1,13 +1,13 @@
 """Random vectors that can stand in cvxpy expressions."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jointbounds.conic.cone import Array, Matrix
+from jointbounds.conic.cone import Array, Matrix, dense
 from jointbounds.gaussian.arrays import dense_floats, labels_of, shape_of, shared_labels
 from jointbounds.gaussian.covariance import (
     MAX_VARIABLES,
@@ -17,12 +17,18 @@ from jointbounds.gaussian.covariance import (
 from jointbounds.modeling.atoms import dense_valued, evaluable, nodes_of
 from jointbounds.rows.linear import factor_of_samples
 
+if TYPE_CHECKING:
+    from jointbounds.laws.law import Law
+
 
 class RandomVector(cp.Parameter):
     """A leaf that `chance` replaces by its centre and its error. Entries count row by row.
 
     Different random vectors are independent.
     """
+
+    # The error's law, if it is known and not normal. `factor` then only measures its spread.
+    law: "Law | None" = None
 
     def __init__(self, centre: cp.Expression, factor: Matrix, name: str | None) -> None:
         super().__init__(centre.shape, name=name)
@@ -40,6 +46,21 @@ class RandomVector(cp.Parameter):
             f"{self.name()} is random, so it cannot be given a value. To change its mean "
             "between solves, pass a cp.Parameter as the mean."
         )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws of the error, of shape (count, size), from a known law."""
+        if self.law is not None:
+            return np.asarray(self.law.draw(count, rng))
+        return np.asarray(rng.standard_normal((count, self.factor.shape[1])) @ self.factor.T)
+
+    def require_moments(self, order: int) -> None:
+        """Refuse to average noise with no mean (order 1), or with no variance (order 2)."""
+        if self.law is not None and self.law.moments < order:
+            raise ValueError(
+                f"The tails of {self.name()} are too heavy for it to have a "
+                f"{'mean' if order == 1 else 'variance'}, so this expected value does not exist. "
+                "Limit a quantile instead, with jb.chance([value <= bound], eps)."
+            )
 
     def __repr__(self) -> str:
         return self.name()
@@ -76,12 +97,7 @@ class Normal(RandomVector):
         if sum(given is not None for given in (cov, std, factor)) > 1:
             raise ValueError("Give only one of cov, std and factor.")
         _require_same_labels(mean, cov, std, factor)
-        centre = mean if isinstance(mean, cp.Expression) else cp.Constant(_numbers("mean", mean))
-        if centre.variables() or random_vectors(centre):
-            raise ValueError(
-                f"mean ({centre}) must not hold variables or noise. Give the rest as the mean, "
-                "and add those terms to the Normal."
-            )
+        centre = centre_of(mean)
         if isinstance(cov, cp.Expression) or shape_of(cov):
             factor = _factor_of(cov)
         if factor is not None:
@@ -95,7 +111,7 @@ class Normal(RandomVector):
                 )
         else:
             name_given, given = ("cov", cov) if std is None else ("std", std)
-            spread = _numbers(name_given, 1.0 if given is None else given)
+            spread = numbers_of(name_given, 1.0 if given is None else given)
             if (spread < 0).any():
                 raise ValueError(f"{name_given} must not be negative; got {spread.min():g}.")
             shape = centre.shape or spread.shape
@@ -132,7 +148,7 @@ class Samples(RandomVector):
         self, draws: ArrayLike, *, held_out: ArrayLike | None = None, name: str | None = None
     ) -> None:
         shared_labels("entries", draws=labels_of(draws, 1), held_out=labels_of(held_out, 1))
-        values = _numbers("draws", draws)
+        values = numbers_of("draws", draws)
         if values.ndim == 0 or len(values) < 2:
             raise ValueError("draws must hold at least 2 draws, along its first axis.")
         self.draws, centre = values, values.mean(axis=0)
@@ -140,7 +156,7 @@ class Samples(RandomVector):
         self.held_out: Array | None = None
         self.held_out_draws: Array | None = None
         if held_out is not None:
-            others = _numbers("held_out", held_out)
+            others = numbers_of("held_out", held_out)
             if others.ndim == 0 or others.shape[1:] != centre.shape or not len(others):
                 raise ValueError(
                     f"held_out has shape {others.shape}, but must hold draws of shape "
@@ -154,6 +170,28 @@ class Samples(RandomVector):
 def random_vectors(item: Any) -> list[RandomVector]:
     """The random vectors in an expression, constraint or objective."""
     return [node for node in nodes_of([item]) if isinstance(node, RandomVector)]
+
+
+def centre_of(mean: ArrayLike | cp.Expression) -> cp.Expression:
+    """A mean, which may be an expression of parameters."""
+    centre = mean if isinstance(mean, cp.Expression) else cp.Constant(numbers_of("mean", mean))
+    if centre.variables() or random_vectors(centre):
+        raise ValueError(
+            f"mean ({centre}) must not hold variables or noise. Give the rest as the mean, "
+            "and add those terms to the noise."
+        )
+    return centre
+
+
+def joint_law(vectors: list[RandomVector]) -> "Law | None":
+    """The law of these vectors' errors in turn; None if all are normal, or some are `Samples`."""
+    if all(v.law is None for v in vectors) or any(isinstance(v, Samples) for v in vectors):
+        return None
+    # Imported late, since normal noise needs none of it.
+    from jointbounds.laws.product import NormalLaw, Product
+
+    laws = [v.law or NormalLaw(dense(v.factor)) for v in vectors]
+    return laws[0] if len(laws) == 1 else Product(laws)
 
 
 def joint_factor(vectors: list[RandomVector]) -> Matrix:
@@ -179,20 +217,16 @@ def joint_factor(vectors: list[RandomVector]) -> Matrix:
 def joint_draws(
     vectors: list[RandomVector], rng: np.random.Generator, *, held_out: bool
 ) -> Array | None:
-    """Their errors' draws side by side; None if all are Gaussian or some lack held-out draws."""
+    """Their errors' draws side by side; None if none are `Samples` or some lack held-out draws."""
     given = [v.held_out if held_out else v.errors for v in vectors if isinstance(v, Samples)]
     known = [draws for draws in given if draws is not None]
     if not known or len(known) < len(given):
         return None
     require_equally_many(known)
     count, remaining = len(known[0]), iter(known)
-    blocks: list[Any] = [
-        next(remaining)
-        if isinstance(v, Samples)
-        else rng.standard_normal((count, v.factor.shape[1])) @ v.factor.T
-        for v in vectors
-    ]
-    return np.hstack(blocks)
+    return np.hstack(
+        [next(remaining) if isinstance(v, Samples) else v.draw(count, rng) for v in vectors]
+    )
 
 
 def require_equally_many(draws: list[Array]) -> None:
@@ -207,7 +241,7 @@ def require_equally_many(draws: list[Array]) -> None:
 
 def _factor_of(cov: Any) -> Matrix:
     if max(shape_of(cov), default=0) <= MAX_VARIABLES:
-        return factor_covariance(_numbers("cov", cov))
+        return factor_covariance(numbers_of("cov", cov))
     if sparse.issparse(cov):
         return factor_sparse_covariance(_matrix("cov", cov))
     raise ValueError(
@@ -217,15 +251,15 @@ def _factor_of(cov: Any) -> Matrix:
 
 
 def _matrix(name: str, given: Any) -> Matrix:
-    """As `_numbers`, but a sparse matrix stays sparse."""
+    """As `numbers_of`, but a sparse matrix stays sparse."""
     if not sparse.issparse(given):
-        return _numbers(name, given)
+        return numbers_of(name, given)
     matrix = sparse.csr_array(given, copy=True)
-    matrix.data = _numbers(name, matrix.data)
+    matrix.data = numbers_of(name, matrix.data)
     return matrix
 
 
-def _numbers(name: str, given: Any) -> Array:
+def numbers_of(name: str, given: Any) -> Array:
     if isinstance(given, cp.Expression):
         raise ValueError(
             f"{name} must be numbers. To vary the spread between solves, multiply a standard "

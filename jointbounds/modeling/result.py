@@ -152,11 +152,20 @@ class Result:
             )
         # A solution lists only the linear constraints' rows.
         rows = self._solution.rows[sum(are_linear[:place])]
-        if self._x is None or not rows.gaussian:
+        law = rows.law
+        if law is not None and not law.is_elliptical:
+            raise ValueError(
+                "A system needs normal noise, or a single StudentT. For the risk of one row under "
+                "other noise, use jb.risk([row])."
+            )
+        if self._x is None or not (rows.gaussian or law):
             raise ValueError("A system needs a decision and Gaussian noise; this result lacks one.")
         require_estimable(rows, "A system")
-        at = rows.margins(self._x)
-        return GaussianSystem(at.loading, upper=-at.mean, names=self._names[constraint])
+        at, names = rows.margins(self._x), self._names[constraint]
+        if law is None or law.normals is None:
+            return GaussianSystem(at.loading, upper=-at.mean, names=names)
+        scales = (rows.error_loading(self._x) * (at.std > 0)[:, None]) @ law.normals.root
+        return GaussianSystem(scales, upper=-at.mean, names=names, df=law.normals.df)
 
     def simulate(self, expression: cp.Expression, draws: int = 10_000, rng: Seed = 0) -> Array:
         """Draws of an expression at the decision, of shape (draws, *expression.shape).

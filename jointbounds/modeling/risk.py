@@ -28,6 +28,7 @@ from jointbounds.modeling.noise import (
     RandomVector,
     Samples,
     joint_factor,
+    joint_law,
     random_vectors,
     require_equally_many,
 )
@@ -57,8 +58,9 @@ def risk(
 
     They may hold any cvxpy expression of the noise, convex or not, and black boxes. NaN counts
     as a failure, and a broken constraint without noise makes the risk 1. Rows that are linear in
-    normal noise go to `GaussianSystem.risk`. `Samples` are counted, from `held_out` if all have
-    it, with the interval of Clopper and Pearson (1934).
+    normal noise go to `GaussianSystem.risk`, and those in a `StudentT` or `Mixture` to sums of
+    such risks. `Samples` are counted, from `held_out` if all have it, with the interval of Clopper
+    and Pearson (1934).
 
     Args:
         constraints: A cvxpy constraint or a chance constraint, or a list or dict of them.
@@ -109,7 +111,7 @@ class _Evaluated:
         self._calls = min((calls for calls in budgets if calls is not None), default=None)
 
     def as_black_box(self) -> BlackBoxRows:
-        return BlackBoxRows(
+        box = BlackBoxRows(
             self._of_errors,
             size=self._size,
             start=_NO_DECISION,
@@ -119,6 +121,9 @@ class _Evaluated:
             columns=[],
             batch=self._batch,
         )
+        box.law = joint_law(self.vectors)
+        box.gaussian = box.law is None
+        return box
 
     def among_samples(self, goal: Goal, rng: np.random.Generator) -> Estimate:
         """Count failures. The draws are taken as given, so that a tie stays a tie."""
@@ -135,8 +140,7 @@ class _Evaluated:
                 if id(vector) in pools:
                     draws.append(pools[id(vector)][first : first + size].copy())
                 else:
-                    errors = rng.standard_normal((size, vector.factor.shape[1])) @ vector.factor.T
-                    draws.append(centre + errors.reshape(size, *vector.shape))
+                    draws.append(centre + vector.draw(size, rng).reshape(size, *vector.shape))
             failures += size - int((self._of_draws(draws) <= 0).all(axis=1).sum())
         found = Estimate.from_counts(failures, count, goal.confidence)
         converged = found.high - found.low <= 2 * goal.rtol * found.value

@@ -88,7 +88,7 @@ class Snapshot:
 
         def sampler(count: int) -> Array:
             if pool is None:
-                errors = stream.standard_normal((count, vector.factor.shape[1])) @ vector.factor.T
+                errors = vector.draw(count, stream)
             else:
                 errors = pool[(stream.random(count) * len(pool)).astype(np.intp)]
             return np.asarray(centre + errors.reshape(count, *vector.shape))

@@ -26,6 +26,7 @@ _FOR_GAUSSIANS = (
     "joint",
 )
 _FOR_SAMPLES = ("deterministic", "calibrated", "cvar", "scenario", "moment")
+_FOR_OTHER_LAWS = ("deterministic", "individual", "boole", "joint")
 
 
 class Solvable(Protocol):
@@ -52,6 +53,8 @@ def compare(
     elif methods is None:
         vectors = [v for item in problem.chances for v in item.noise]
         methods = _FOR_SAMPLES if any(isinstance(v, Samples) for v in vectors) else _FOR_GAUSSIANS
+        if methods is _FOR_GAUSSIANS and any(v.law is not None for v in vectors):
+            methods = _FOR_OTHER_LAWS
     methods = [methods] if isinstance(methods, str) else methods
     records = []
     for method in methods:

@@ -35,7 +35,7 @@ from jointbounds.search.per_row import density
 _PLAIN_LEVEL, _STAGE = 0.01, 100.0
 _ROUNDS, _RESTARTS, _PATIENCE, _RESCUE_STEPS = 8, 3, 8, 12
 
-_LOCAL = "Nothing says that a black box's safe decisions are convex, so this optimum is local."
+LOCAL = "Nothing says that a black box's safe decisions are convex, so this optimum is local."
 _STOPS = {
     "user_limit": "The search stopped before it converged.",
     "stalled": "The steps stalled where no optimum could be confirmed, as they may at a jump.",
@@ -300,7 +300,7 @@ class _Search:
             savings.append(float(prices[k][0] * per_eps) if spent else 0.0)
         multipliers = () if last.held else last.point.multipliers
         point = Point("optimal", audited.x, audited.value, binding=binding, multipliers=multipliers)
-        message = _LOCAL
+        message = LOCAL
         share = min(
             (j.aim(1) / j.eps for j, b in zip(self.judges, binds, strict=True) if b), default=1
         )

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from jointbounds.conic.cone import Array
 from jointbounds.gaussian import Estimate
+from jointbounds.gaussian.sampling import Goal
 from jointbounds.nonlinear.quantile import Steering
 from jointbounds.nonlinear.sampling import (
     PLAIN_SHARE,
@@ -43,7 +44,8 @@ class Judge:
         if capped:
             # A solve takes two looks or more. Half the draws do, if they still come within 1%.
             self._most = int(np.clip(self._plain_draws(0.01), self._most // 2, self._most))
-        self.provable = linear or self._unseen(self._most) < 0.5
+        is_known = linear or steering.box.known_risk is not None
+        self.provable = is_known or self._unseen(self._most) < 0.5
         self.width, self.unseen = rtol, 0.0
 
     def aim(self, caution: float) -> float:
@@ -77,6 +79,8 @@ class Judge:
         rtol = rtol if near else max(rtol, min(distance / 10, ROUGH))
         if rows is not None:
             return rows.system(x).risk(rtol=rtol, confidence=confidence, rng=self._rng)
+        if box.known_risk is not None:
+            return box.known_risk(x, Goal(rtol, confidence, None, self._rng))
         # The risk lies under eps, and later looks have less of the error rate.
         finer = rtol / (1 + 3 * rtol) * ndtri(_ALPHA / 4) / ndtri((1 - confidence) / 2)
         draws = min(max(self._plain_draws(finer), 20_000), self._most)

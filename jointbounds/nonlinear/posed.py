@@ -211,7 +211,8 @@ class Posed:
                 reach = rows[k].slope_sizes @ np.minimum(program.scale, LARGEST_UNIT)
                 rows[k] = shifted(rows[k], _CUSHION * reach)
         many = [k for k in self.boxes if k < len(rows) and rows[k].size > _ROWS_AT_ONCE]
-        if many and method.needs != "every row":
+        # Under another law, the nearest rows need not be the riskiest.
+        if many and method.needs != "every row" and all(rows[k].law is None for k in many):
             anchored = {k: replace(tangents[k], rows=rows[k]) for k in many}
             if (solution := self._screened(method, program, rows, anchored)) is not None:
                 return solution

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from jointbounds.conic.cone import Array
 from jointbounds.gaussian import Estimate
+from jointbounds.gaussian.sampling import Goal
 from jointbounds.nonlinear import lines
 from jointbounds.nonlinear.counting import failures
 from jointbounds.nonlinear.design_point import linearise, refitted
@@ -31,7 +32,14 @@ def risk_of(
     rng: np.random.Generator,
 ) -> Estimate:
     """The probability that any row fails. A dear function gets its whole budget for this."""
+    is_smooth = constraint.law is None or constraint.law.is_smooth
+    if constraint.law is not None:
+        from jointbounds.nonlinear.sources import OfSources
+
+        constraint = OfSources(constraint, x)
     if isinstance(constraint, BlackBoxRows):
+        if constraint.known_risk is not None:
+            return constraint.known_risk(x, Goal(rtol, confidence, None, rng))
         constraint = constraint.replace(start=x, tangent=None)
     if not constraint.gaussian:
         return _on_given_draws(constraint, x)
@@ -47,7 +55,7 @@ def risk_of(
 
         return sampled_risk(constraint, x, rtol=rtol, confidence=confidence, rng=rng)
     with suppress(OutOfCalls):
-        if (found := _by_lines(constraint, x, rtol, confidence, rng)) is not None:
+        if is_smooth and (found := _by_lines(constraint, x, rtol, confidence, rng)) is not None:
             return found
     draws = int(min(constraint.calls_left, _MOST_DRAWS))
     if not draws:

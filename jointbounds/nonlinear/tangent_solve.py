@@ -84,7 +84,7 @@ def _is_residue(
 ) -> bool:
     """Whether the solver stopped just short of the cheapest decision, as interior points do."""
     away = np.abs((np.asarray(solution.x) - cheapest) / program.scale).max()
-    if away >= _RESIDUE or isinstance(method, LeastRisk):
+    if away >= _RESIDUE or isinstance(method, LeastRisk) or any(one.law for one in rows):
         return False
     if "quantile" in solution.details:
         pairs = zip(rows, solution.details["quantile"], strict=True)
@@ -143,7 +143,7 @@ def safest(posed: Posed, tangents: Sequence[Tangent], damping: float = 0.0) -> T
 def _normal(rows: Rows) -> Rows:
     """The rows under a normal law of their own covariance."""
     other = rows.replace(eps=rows.eps)
-    other.gaussian = True
+    other.gaussian, other.law = True, None
     return other
 
 

@@ -17,6 +17,7 @@ from jointbounds.conic.outside import outside
 from jointbounds.conic.program import ConeProgram, accuracy_of, frame_of, task_of
 from jointbounds.conic.standard import SPECK
 from jointbounds.rows.linear import Rows, shifted, without_residue
+from jointbounds.rows.model import scores_of
 from jointbounds.rows.solution import Solution
 from jointbounds.rows.ties import Ties, certain_ties, moved_inside, ties_of, values_of
 
@@ -59,7 +60,7 @@ def audit(solution: Solution, original: Original) -> bool:
     if original is MATRIX_FORM and all(_is_plain(rows, found) for rows in model.constraints):
         # The method saw these rows as they are, so only its claim is left to check.
         return _claim_holds(solution, found)
-    believed = [ndtr(-rows.margins(found).t) for rows in model.constraints]
+    believed = [_own_risks(rows, found) for rows in model.constraints]
     # A stand-in that is too high is harmless, and other variables may rest on it.
     start = np.maximum(found, original.true_decision(found))
     scale = frame_of(program).scale
@@ -81,6 +82,12 @@ def audit(solution: Solution, original: Original) -> bool:
     if too_dear:
         return _withdraw(solution, "The solver's error is not small beside the noise.")
     return _risks_hold(solution, believed, x)
+
+
+def _own_risks(rows: Rows, x: Array) -> Array:
+    """Where no formula gives a row's risk, a normal row's still shows whether it has grown."""
+    scores = scores_of(rows, x)
+    return ndtr(-np.where(np.isnan(scores), rows.margins(x).t, scores))
 
 
 def _is_plain(rows: Rows, x: Array) -> bool:
@@ -153,17 +160,17 @@ def _excuse(solution: Solution, ties: Sequence[Ties], x: Array) -> None:
 
 def _has_grown(rows: Rows, believed: Array, x: Array) -> bool:
     """Whether the rows' risks are above what the method saw, so that together they may pass eps."""
-    risks = ndtr(-rows.margins(x).t)
+    risks = _own_risks(rows, x)
     growth = np.maximum(risks - believed, 0.0).sum()
     return bool(growth > _UNNOTICED * rows.eps and not (rows.gaussian and risks.sum() <= rows.eps))
 
 
 def _risks_hold(solution: Solution, believed: Sequence[Array], x: Array) -> bool:
     for k, rows in enumerate(solution.rows):
-        risks = ndtr(-rows.margins(x).t)
+        risks = _own_risks(rows, x)
         if np.abs(risks - believed[k]).sum() > 100 * _UNNOTICED * max(rows.eps, risks.sum()):
             solution.known_risks = None
-        if not solution.guaranteed or not rows.gaussian:
+        if not solution.guaranteed or not (rows.gaussian or rows.law is not None):
             continue
         if _has_grown(rows, believed[k], x):
             growth = np.maximum(risks - believed[k], 0.0).sum()
@@ -181,8 +188,10 @@ def _risks_hold(solution: Solution, believed: Sequence[Array], x: Array) -> bool
 def _claim_holds(solution: Solution, x: Array) -> bool:
     """Take back a guarantee that a single row refutes. Solving again would not mend that."""
     for rows in solution.rows:
-        worst = float(ndtr(-rows.margins(x).t.min(initial=np.inf))) if rows.gaussian else 0.0
-        if solution.guaranteed and worst > (1 + 10 * _UNNOTICED) * rows.eps:
+        if not (solution.guaranteed and (rows.gaussian or rows.law is not None)):
+            continue
+        worst = float(ndtr(-np.fmin.reduce(scores_of(rows, x), initial=np.inf)))
+        if worst > (1 + 10 * _UNNOTICED) * rows.eps:
             solution.guaranteed = False
             solution.remark = (
                 f"One row alone has a risk of {worst:.3g}, so eps = {rows.eps:g} is not kept."

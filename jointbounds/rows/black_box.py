@@ -4,17 +4,21 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jointbounds.conic.cone import Array, Indices, Matrix, dense
 from jointbounds.gaussian import Estimate
+from jointbounds.gaussian.sampling import Goal
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.rows.arguments import check_eps, checked_array
 from jointbounds.rows.linear import Rows, factor_of_samples
 from jointbounds.rows.screening import screened_risk
+
+if TYPE_CHECKING:
+    from jointbounds.laws.law import Law
 
 # Steps of the differences: in the errors' deviations, and as a share of a variable's magnitude.
 _ERROR_STEP, _DECISION_STEP = 1e-2, 1e-5
@@ -126,6 +130,11 @@ class BlackBoxRows:
     >>> round(jb.solve(jb.ConeProgram(linear=[1.0]), [rows]).value, 1)  # exp(1.645)
     5.2
     """
+
+    # As for `Rows`.
+    law: "Law | None" = None
+    # The risk at a decision, where something better than calls of the function can tell it.
+    known_risk: Callable[[Array, Goal], Estimate] | None = None
 
     def __init__(
         self,

@@ -52,7 +52,8 @@ class Described(ABC):
 
     def accepts(self, rows: Rows, x: Array) -> bool:
         """Whether x plainly satisfies it. False where only a solve could tell."""
-        return bool(rows.margins(x).t.min(initial=inf) >= self.safe_distance(rows))
+        nearest = rows.margins(x).t.min(initial=inf)
+        return rows.law is None and bool(nearest >= self.safe_distance(rows))
 
     def accepted_details(self, rows: Rows) -> dict[str, Any]:
         """This constraint's entries in `Solution.details`, at a decision that it accepts."""

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,9 @@ from jointbounds.conic.cone import Array, Cone, Indices, Matrix, dense
 from jointbounds.conic.standard import CONSTANT_SPECK, ROUNDING, SPECK
 from jointbounds.gaussian import GaussianSystem
 from jointbounds.rows.arguments import check_eps, checked_array
+
+if TYPE_CHECKING:
+    from jointbounds.laws.law import Law
 
 # What rounding can leave of noise that cancels, beside the terms that made it.
 _CANCELLED = 64 * np.finfo(float).eps
@@ -62,6 +66,9 @@ class Rows:
     >>> round(rows.system([2.0]).risk().value, 4)  # 1 - Φ(2)²
     0.045
     """
+
+    # The errors' law, if it is known and not normal. `factor` then only measures their spread.
+    law: "Law | None" = None
 
     def __init__(
         self,

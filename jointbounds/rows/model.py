@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jointbounds.conic.cone import Cone
+from jointbounds.conic.cone import Array, Cone
 from jointbounds.conic.program import ConeProgram, Point, started
 from jointbounds.gaussian.sobol import Seed
+from jointbounds.rows.black_box import Constraint
 from jointbounds.rows.focus import trusted_units
 from jointbounds.rows.linear import Rows, with_residue, without_cancelled_noise
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
@@ -90,12 +91,7 @@ class Model:
 
     def require_gaussian(self, method: str) -> None:
         """Refuse noise that is known only through samples."""
-        if not all(rows.gaussian for rows in self.constraints):
-            raise ValueError(
-                f'Method "{method}" needs Gaussian noise, but this noise is given by samples. '
-                'Use method "calibrated", "cvar", "scenario" or "moment", or fit a Normal with '
-                "jb.fit_normal."
-            )
+        refuse_samples(self.constraints, method)
 
 
 def convex_quantile(rows: Rows, quantile: float) -> float:
@@ -103,5 +99,45 @@ def convex_quantile(rows: Rows, quantile: float) -> float:
     return quantile if quantile >= 0 or rows.loading_slope is None else -np.inf
 
 
-def _loosest_quantile(rows: Rows) -> float:
-    return convex_quantile(rows, quantile_of(rows.eps)) if rows.gaussian else -np.inf
+def refuse_samples(constraints: Sequence[Constraint], method: str) -> None:
+    """Refuse noise whose law is not known."""
+    if any(not c.gaussian and c.law is None for c in constraints):
+        raise ValueError(
+            f'Method "{method}" needs Gaussian noise, but this noise is given by samples. '
+            'Use method "calibrated", "cvar", "scenario" or "moment", or fit a Normal with '
+            "jb.fit_normal."
+        )
+
+
+def has_laws(model: Model) -> bool:
+    """Whether some noise has a known law that is not normal."""
+    return any(rows.law is not None for rows in model.constraints)
+
+
+def distances_for(constraints: Sequence[Rows], scores: Sequence[ArrayLike]) -> list[ArrayLike]:
+    """The distances at which the rows have the own risks that normal ones have at these."""
+    if all(rows.law is None for rows in constraints):
+        return list(scores)
+    # Imported late, like all that only other laws need.
+    from jointbounds.rows.tails import distances
+
+    pairs = zip(constraints, scores, strict=True)
+    return [own if rows.law is None else distances(rows, own) for rows, own in pairs]
+
+
+def scores_of(rows: Rows, x: Array) -> Array:
+    """The distances at which normal rows have these rows' own risks; NaN without a formula."""
+    if rows.law is None:
+        return rows.margins(x).t
+    from jointbounds.rows.tails import scores
+
+    return scores(rows, x)
+
+
+def _loosest_quantile(rows: Rows) -> ArrayLike:
+    quantile = convex_quantile(rows, quantile_of(rows.eps))
+    if rows.law is None:
+        return quantile if rows.gaussian else -np.inf
+    from jointbounds.rows.tails import least_distances
+
+    return least_distances(rows, quantile)

@@ -43,7 +43,7 @@ class BySamples(Described):
 
 
 def draws_for(model: Model, rows: Rows, count: int) -> Array:
-    """The user's samples, or else this many Gaussian draws."""
+    """The user's samples, or else this many draws of the noise."""
     count = count if rows.samples is None else len(rows.samples)
     if count * max(rows.loading.shape) > MAX_ENTRIES:
         raise ValueError(
@@ -53,6 +53,8 @@ def draws_for(model: Model, rows: Rows, count: int) -> Array:
         )
     if rows.samples is not None:
         return rows.samples
+    if rows.law is not None:
+        return np.asarray(rows.law.draw(count, model.rng))
     return model.rng.standard_normal((count, rows.factor.shape[1])) @ rows.factor.T
 
 

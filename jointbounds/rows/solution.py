@@ -11,6 +11,7 @@ from jointbounds.conic.cone import Array
 from jointbounds.conic.program import Point, continuous
 from jointbounds.conic.standard import SPECK
 from jointbounds.gaussian import Estimate
+from jointbounds.gaussian.sampling import Goal
 from jointbounds.rows.linear import Rows
 from jointbounds.rows.model import Model
 from jointbounds.rows.sizes import bounded_risk, is_estimable
@@ -131,9 +132,9 @@ class Solution:
                 "The problem is infeasible, whatever the method: no decision meets the other "
                 "constraints and keeps even each single row's risk within eps."
             )
-        gaussian = all(rows.gaussian for rows in self.model.constraints)
+        is_known = all(rows.gaussian or rows.law is not None for rows in self.model.constraints)
         return "This method's approximation is infeasible, but the problem itself may not be." + (
-            ' Method "joint" decides that.' if gaussian else ""
+            ' Method "joint" decides that.' if is_known else ""
         )
 
     def __repr__(self) -> str:
@@ -159,6 +160,10 @@ class Method(Protocol):
 
 
 def _risk(model: Model, rows: Rows, ceiling: float, x: Array) -> Estimate:
+    if rows.law is not None:
+        from jointbounds.rows.tails import joint_risk
+
+        return joint_risk(rows, x, Goal(0.01, 0.99, None, model.rng))
     if rows.gaussian:
         return rows.system(x).risk(rng=model.rng) if is_estimable(rows) else bounded_risk(rows, x)
     draws = rows.samples if rows.held_out is None else rows.held_out

@@ -20,8 +20,8 @@ from jointbounds.rows.linear import Rows, noise_change
 from jointbounds.rows.quantiles import first_rows, lifted_cones, solve_at_quantiles
 from jointbounds.rows.sampled import Pairs
 
-# In deviations. Noise that is left counts in full up to here.
-_REACH = 10.0
+# In deviations. Noise that is left counts in full up to here, and further in heavy tails.
+_REACH, _HEAVY_REACH = 10.0, 1e3
 # As shares of the variables' scale: how far to look for room, and how much to ask for.
 _BOX, _ROOM = 1e-3, 1e-4
 # As shares of that room: what a row may lose, and what it must gain to count as free.
@@ -93,6 +93,9 @@ def ties_of(constraint: int, rows: Rows, exact: Rows, x: Array, scale: Array) ->
     at, ties = rows.margins(x), list[Ties]()
     samples = None if rows.gaussian else rows.samples
     reach = _REACH if samples is None else max(_REACH, np.sqrt(len(samples)))
+    if rows.law is not None:
+        # By Chebyshev's inequality, the rows then add a thousandth of eps at most.
+        reach = max(_REACH, min(np.sqrt(1e3 * rows.size / rows.eps), _HEAVY_REACH))
     if (at.t == np.inf).any():
         sure = _Vanished(constraint, np.flatnonzero(at.t == np.inf), exact, reach)
         near = sure.values(x) > -_BOX * sure.spans(scale)

@@ -24,6 +24,10 @@ among the parts, and `stopgap` finds a quick fallback for integer programs whose
 `shaping` turns that into a path of decisions, and `walk` tests the path on the other samples.
 `reach` limits the steps on black boxes, and `cuts` serves whole numbers that scale the noise.
 
+Under a law that is not normal, `law_risk` is the measure of `joint`, and `own_risks` solves for
+`boole` and `individual`. The search then speaks of scores where it would of distances, and
+`rows.tails` turns one into the other.
+
 A row's distance `t` is how many deviations its mean lies from failing, and its quantile is the
 distance that a solve requires of it. Tolerances are in deviations too, and prices turn them into
 cost, so neither the units nor the origin of the cost matter.

@@ -1,6 +1,7 @@
 """A constraint's reliability index β = Φ⁻¹(1 - risk), expanded around a decision."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -83,6 +84,13 @@ class Expansion:
         return Cone(kind, A, b).on(np.append(self.columns, surplus))
 
 
+class Expanding(Protocol):
+    """A measure that expands itself, since it is no function of one set of normal margins."""
+
+    def expansion(self, x: Array, reach: float) -> Expansion:
+        """An expansion that holds for steps of about `reach` deviations."""
+
+
 def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
     """Carry the derivatives in the rows' distances over to the decision."""
     beta, index = reliability(local.risk), local.index
@@ -113,7 +121,7 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
     gradient += slopes @ rates
 
     rho = np.minimum(normals @ normals.T, 1.0) / (1 + NUGGET**2)
-    hessian = _hessian_in_distances(t, slopes, couplings, rho)
+    hessian = _hessian_in_distances(t + local.stiffness, slopes, couplings, rho)
     if rows.loading_slope is None and _separable(hessian, couplings, rates):
         bend = np.sqrt(np.maximum(hessian.diagonal(), 0.0))[:, None] * rates
     elif rows.loading_slope is None and len(index) < width:

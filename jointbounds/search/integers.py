@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from jointbounds.conic.cone import Array, Cone
 from jointbounds.conic.program import ConeProgram, continuous
-from jointbounds.rows.model import Model, convex_quantile, quantile_of
+from jointbounds.rows.model import Model, convex_quantile, distances_for, quantile_of, scores_of
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
 from jointbounds.search.calibration import Calibration, Outcome, Safe
 from jointbounds.search.clock import out_of_time, sparing
@@ -63,10 +63,11 @@ def optimise_whole(model: Model, calibration: Calibration, start: Iterate) -> Ou
     for _ in range(5 * calibration.max_iterations):
         # No row can be nearer to failure than β, which bounds the master where cuts do not.
         reached = HOPELESS if best is None else -best.cost
-        quantiles = [
+        scores = [
             convex_quantile(rows, reached if free else quantile_of(rows.eps))
             for rows, free in zip(model.constraints, newton.is_free, strict=True)
         ]
+        quantiles = distances_for(model.constraints, scores)
         guess = solve_at_quantiles(
             master, model.constraints, quantiles, working, cones=cuts, linear=linear
         )
@@ -117,10 +118,23 @@ def _cuts(calibration: Calibration, at: Iterate, extra: float = 0.0) -> list[Con
     A free constraint's β goes into the variable that follows the decision.
     """
     targets = calibration.targets(calibration.eps) + extra * calibration.held
+    for k, rows in enumerate(calibration.newton.constraints):
+        if rows.law is not None and calibration.held[k]:
+            targets[k] = _outer_target(at.expansions[k].beta, targets[k])
     return [
         expansion.tangent(target, None if held else len(at.x))
         for expansion, target, held in zip(at.expansions, targets, calibration.held, strict=True)
     ]
+
+
+def _outer_target(beta: float, target: float) -> float:
+    """The target that makes a tangent of β one of P⁻², with P the chance that every row holds.
+
+    In heavy tails β is not concave, and its own tangents would cut off safe decisions. Under
+    Student's t, P to the power -1/df is convex (Borell, 1975), and df is at least 1/2.
+    """
+    holds = float(ndtr(beta))
+    return beta + holds * (1 - (holds / float(ndtr(target))) ** 2) / 2 / density(min(beta, 8.0))
 
 
 def _users_gaps(program: ConeProgram) -> dict[str, float]:
@@ -171,17 +185,18 @@ def _rounded(
     """
     program, constraints, newton = model.program, model.constraints, calibration.newton
     distances = [
-        np.minimum(rows.margins(relaxed.x).t, quantile_of(0.01 * rows.eps / rows.size))
+        np.minimum(scores_of(rows, relaxed.x), quantile_of(0.01 * rows.eps / rows.size))
         for rows in constraints
     ]
     gap = _ROUNDING_GAP * max(relaxed.prices.sum(), 0.0) / _MASTERS_SHARE
     master = _with_limits(program, calibration, gap, program.value(relaxed.x))
     shift, step = 0.0, _LARGEST_SHIFT
     for _ in range(_ROUNDINGS):
-        quantiles = [
+        scores = [
             np.maximum(t - shift, max(quantile_of(rows.eps), 0.0))
             for rows, t in zip(constraints, distances, strict=True)
         ]
+        quantiles = distances_for(constraints, scores)
         with sparing(master):
             working = list(map(first_rows, constraints))
             x = solve_at_quantiles(master, constraints, quantiles, working).x

@@ -56,11 +56,11 @@ class JointRisk:
         # The k-th look gets 1 / (k (k + 1)) of the error rate, so all looks together keep it.
         self._looks += 1
         one_sided = _ERROR_RATE / (self._looks * (self._looks + 1))
-        return self._rows.system(x).risk(
-            rtol=max(self._rtol, _ROUGH_RTOL) if rough else self._rtol,
-            confidence=1 - 2 * one_sided,
-            rng=self._rng,
-        )
+        rtol = max(self._rtol, _ROUGH_RTOL) if rough else self._rtol
+        return self._estimate(x, rtol, 1 - 2 * one_sided)
+
+    def _estimate(self, x: Array, rtol: float, confidence: float) -> Estimate:
+        return self._rows.system(x).risk(rtol=rtol, confidence=confidence, rng=self._rng)
 
     def local(self, at: Margins, reach: float) -> LocalRisk:
         index = relevant_rows(at.t, _NEGLIGIBLE)

@@ -30,6 +30,8 @@ class LocalRisk:
         couplings: -∂²risk/∂tᵢ∂tⱼ off the diagonal, and 0 on it.
         drift: For each row, ∂risk/∂a with a its unit normal, as it turns at fixed t.
             Needed only with noise on the coefficients.
+        stiffness: For each row, how much more its own risk curves than a normal one's, as if t
+            were larger by this much.
     """
 
     risk: float
@@ -37,6 +39,7 @@ class LocalRisk:
     slopes: Array
     couplings: Array
     drift: Array | None = None
+    stiffness: Array | float = 0.0
 
 
 class Measure(Protocol):

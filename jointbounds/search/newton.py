@@ -7,16 +7,17 @@ penalty guards the rest.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from jointbounds.conic.cone import Array, Cone
 from jointbounds.conic.program import ConeProgram, Point
 from jointbounds.rows.linear import Margins, Rows
-from jointbounds.rows.model import quantile_of
+from jointbounds.rows.model import distances_for, quantile_of, scores_of
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
 from jointbounds.search.clock import out_of_time
-from jointbounds.search.expansion import Expansion, expand
+from jointbounds.search.expansion import Expanding, Expansion, expand
 from jointbounds.search.measure import FARTHEST, Measure
 
 # All in deviations.
@@ -94,12 +95,21 @@ class Newton:
 
     def at(self, x: Array, margins: Sequence[Margins] | None = None) -> Iterate:
         """Expand every constraint around x."""
-        margins = margins or [rows.margins(x) for rows in self.constraints]
+        margins = margins or self._margins(x)
         expansions = [
             expand(rows, x, at, measure.local(at, self._reach))
+            if rows.law is None
+            else cast("Expanding", measure).expansion(x, self._reach)
             for rows, at, measure in zip(self.constraints, margins, self.measures, strict=True)
         ]
         return Iterate(x, margins, expansions)
+
+    def _margins(self, x: Array) -> list[Margins]:
+        """Under another law, each distance is that of a normal row with the same own risk."""
+        return [
+            rows.margins(x) if rows.law is None else replace(rows.margins(x), t=scores_of(rows, x))
+            for rows in self.constraints
+        ]
 
     def run(self, program: ConeProgram, here: Iterate, targets: Array, last_step: int) -> Stop:
         """Take steps from `here` until they gain nothing or `self.steps` reaches `last_step`."""
@@ -169,7 +179,7 @@ class Newton:
         self, here: Iterate, x: Array, targets: Array, merit: "_Merit"
     ) -> Iterate | None:
         """An expansion that holds at x. Where the cost is flat, even this step can be long."""
-        margins = [rows.margins(x) for rows in self.constraints]
+        margins = self._margins(x)
         moves = map(_moves, here.margins, margins)
         if max(np.abs(move).max(initial=0.0) for move in moves) <= _SHORT_STEP:
             return here
@@ -200,12 +210,13 @@ class Newton:
             linear = np.append(np.zeros(surplus), -1.0)
             highest = min(((here.betas - targets)[rising]).min() + _LONGEST_CLIMB, FARTHEST)
             cones.append(Cone("nonneg", [1.0], [highest]).on(np.array([surplus])))
-        quantiles = [
+        scores = [
             _step_quantiles(rows, at, self._radius, beta if free else None)
             for rows, at, beta, free in zip(
                 self.constraints, here.margins, here.betas, self.is_free, strict=True
             )
         ]
+        quantiles = distances_for(self.constraints, scores)
         # Finding the rows that bind takes several solves. Linear ones are cheap enough to keep.
         working = [
             known if rows.loading_slope is None else first_rows(rows)
@@ -224,7 +235,7 @@ class Newton:
         promised, length = gain + weights @ missed, 1.0
         for _ in range(_BACKTRACKS):
             x = here.x + length * (trial.x - here.x)
-            margins = [rows.margins(x) for rows in self.constraints]
+            margins = self._margins(x)
             moves = map(_moves, here.margins, margins)
             moved = max(float(np.std(move)) if len(move) else 0.0 for move in moves)
             self._reach = min(max(moved / 2, _NARROWEST_REACH), _WIDEST_REACH)

@@ -7,7 +7,7 @@ import numpy as np
 from jointbounds.conic.cone import Array, Cone
 from jointbounds.conic.program import Point
 from jointbounds.rows.focus import sharpen
-from jointbounds.rows.model import Model, quantile_of
+from jointbounds.rows.model import Model, distances_for, quantile_of
 from jointbounds.rows.quantiles import first_rows, lifted_cones, solve_at_quantiles
 from jointbounds.search.measure import FARTHEST
 
@@ -48,7 +48,7 @@ def _climb(model: Model, which: int, quantile: float, weights: Array) -> Point:
     """Maximise s with mean + quantile * std + s * weights <= 0 in every row."""
     program, rows = model.program, model.constraints[which]
     others = [other for k, other in enumerate(model.constraints) if k != which]
-    quantiles = [quantile_of(other.eps) for other in others]
+    quantiles = distances_for(others, [quantile_of(other.eps) for other in others])
     working = [first_rows(other) for other in others]
     cap = Cone("nonneg", [1.0], [FARTHEST + 1 - quantile]).on(np.array([program.size]))
     linear = np.append(np.zeros(program.size), -1.0)

@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jointbounds.conic.cone import Array
@@ -15,7 +16,7 @@ from jointbounds.conic.program import Point, no_point
 from jointbounds.gaussian import Estimate
 from jointbounds.rows.described import Described
 from jointbounds.rows.linear import Rows
-from jointbounds.rows.model import Model, quantile_of
+from jointbounds.rows.model import Model, distances_for, quantile_of, scores_of
 from jointbounds.rows.solution import Solution
 from jointbounds.search.calibration import Calibration, Outcome
 from jointbounds.search.clock import deadline_of, first_deadline, out_of_time, sparing, until
@@ -23,7 +24,7 @@ from jointbounds.search.expansion import reliability
 from jointbounds.search.integers import optimise_whole
 from jointbounds.search.measure import Measure
 from jointbounds.search.newton import Iterate, Newton
-from jointbounds.search.per_row import density, savings_at
+from jointbounds.search.per_row import density, savings_for
 from jointbounds.search.roomiest import roomiest_point
 from jointbounds.search.stopgap import stopgap
 
@@ -54,14 +55,18 @@ class Searching(Described):
 
     def accepts(self, rows: Rows, x: Array) -> bool:
         """Whether the rows' risks at x add up to at most eps."""
-        return bool(ndtr(-rows.margins(x).t).sum() <= rows.eps)
+        return bool(ndtr(-scores_of(rows, x)).sum() <= rows.eps)
 
     @abstractmethod
     def _measure(self, rows: Rows, model: Model) -> Measure: ...
 
     def _is_local(self, model: Model) -> bool:
-        """Only with noise on the right-hand side alone is the safe set sure to be convex."""
-        return any(r.loading_slope is not None and r.size > 1 for r in model.constraints)
+        """Only normal or Student's noise on the right-hand side is sure to leave a convex set."""
+        return any(
+            r.size > 1
+            and (r.loading_slope is not None or not (r.law is None or r.law.is_elliptical))
+            for r in model.constraints
+        )
 
     def _fallback(self, model: Model, cutoff: float = inf, deadline: float = inf) -> Point:
         """A decision that is proven safe, if there is one.
@@ -86,7 +91,7 @@ class Searching(Described):
             for rows, risk in pairs
         ]
         with sparing(model.program):
-            x = model.solve_rows(quantiles).x
+            x = _solve_for(model, quantiles).x
             if x is None:
                 x = roomiest_point(model, int(np.argmax(risks))).x
         return relaxed if x is None else x
@@ -164,7 +169,7 @@ class Searching(Described):
                 + calibration.newton.resolution / 10
                 for rows, risk in zip(model.constraints, risks, strict=True)
             ]
-            point = model.solve_rows(quantiles)
+            point = _solve_for(model, quantiles)
             if point.x is None:
                 return None
             risks = calibration.judge(point.x)
@@ -175,7 +180,7 @@ class Searching(Described):
             point,
             guaranteed=True,
             risks=risks if self._exact else None,
-            savings=savings_at(point, quantiles, [1] * len(eps)),
+            savings=savings_for(model, point, quantiles, [1] * len(eps)),
             details={"iterations": 0},
         )
 
@@ -288,7 +293,7 @@ def _almost_relaxed(model: Model, room: float) -> Point:
     if len(model.program.integers) or any(rows.eps > 0.5 for rows in constraints):
         return model.relaxation
     quantiles = [quantile_of(rows.eps) + (room if rows.size > 1 else 0.0) for rows in constraints]
-    point = model.solve_rows(quantiles)
+    point = _solve_for(model, quantiles)
     return model.relaxation if point.x is None else point
 
 
@@ -296,8 +301,14 @@ def _boole(model: Model, cutoff: float = inf) -> Point:
     return model.solve_rows(_even_split(model), cutoff=cutoff)
 
 
-def _even_split(model: Model) -> list[float]:
-    return [quantile_of(rows.eps / rows.size) for rows in model.constraints]
+def _even_split(model: Model) -> list[ArrayLike]:
+    constraints = model.constraints
+    return distances_for(constraints, [quantile_of(rows.eps / rows.size) for rows in constraints])
+
+
+def _solve_for(model: Model, scores: Sequence[float]) -> Point:
+    """Solve with each row at the own risk of a normal one at its constraint's score."""
+    return model.solve_rows(distances_for(model.constraints, scores))
 
 
 def _without_a_start(relaxed: Point, fallback: Point) -> Point:

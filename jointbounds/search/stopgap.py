@@ -7,6 +7,7 @@ ends. With each row's deviation taken as fixed, the rows are linear, and branchi
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointbounds.conic.cone import Cone
 from jointbounds.conic.program import Point, continuous, no_point
@@ -19,7 +20,7 @@ _ROUNDS = 8
 _GROWTH = 0.01
 
 
-def stopgap(model: Model, quantiles: Sequence[float]) -> Point:
+def stopgap(model: Model, quantiles: Sequence[ArrayLike]) -> Point:
     """A decision with every row at least this far out, if this is such a program and one is found.
 
     Its status is "user_limit" either way, since it proves nothing about the cost.
@@ -36,11 +37,11 @@ def stopgap(model: Model, quantiles: Sequence[float]) -> Point:
         cones = []
         for rows, quantile, std in zip(constraints, quantiles, stds, strict=True):
             np.maximum(std, (1 + attempt * _GROWTH) * rows.margins(x).std, out=std)
-            cones.append(Cone("nonneg", rows.slope, -rows.offset - quantile * std))
+            cones.append(Cone("nonneg", rows.slope, -rows.offset - np.multiply(quantile, std)))
         with sparing(program):
             point = program.solve(cones)
         x = None if "inaccurate" in point.status else point.x
-        pairs = zip(constraints, quantiles, strict=True)
+        pairs = zip(constraints, map(np.asarray, quantiles), strict=True)
         if x is not None and all((rows.margins(x).t >= quantile).all() for rows, quantile in pairs):
             return Point("user_limit", x, point.value)
     return no_point("user_limit")

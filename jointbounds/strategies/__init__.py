@@ -1,17 +1,24 @@
-"""Hypothesis strategies that draw Gaussian systems whose exact risk is known.
+"""Hypothesis strategies that draw limits on noise whose exact risk is known.
 
 Use them to test a bound or an estimator of your own. The exact risks come from closed forms and
-one-dimensional quadrature, and share no code with `GaussianSystem`.
+quadrature, and share no code with `GaussianSystem` or `risk`.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 from jointbounds.bounds.events import Array
-from jointbounds.gaussian import GaussianSystem
+from jointbounds.strategies.cases import (
+    Case,
+    LawCase,
+    copula_case,
+    mixture_case,
+    one_factor_case,
+    planar_case,
+    student_case,
+)
 
 try:
     from hypothesis import strategies as st
@@ -22,15 +29,18 @@ except ImportError as error:
 
 __all__ = [
     "Case",
+    "LawCase",
     "badly_scaled_systems",
+    "copula_cases",
     "duplicate_row_systems",
     "gaussian_systems",
     "independent_systems",
+    "mixture_cases",
     "one_factor_systems",
     "singular_systems",
+    "student_systems",
 ]
 
-_RELATIVE_ERROR = 1e-9
 # Many inequalities apply only where all rows are of one kind, so those systems must be common.
 _SIDES = [
     ("upper",),
@@ -38,44 +48,10 @@ _SIDES = [
     ("symmetric",),
     ("upper", "lower", "symmetric", "lopsided"),
 ]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """The rows `lower <= A @ xi <= upper`, for normal `xi` with `mean` and `cov`.
-
-    Attributes:
-        exact_risk: The chance that some row fails.
-
-    >>> from hypothesis import find
-    >>> case = find(independent_systems(), lambda case: case.exact_risk < 0.01)
-    >>> abs(case.system.risk().value - case.exact_risk) <= case.error
-    True
-    """
-
-    A: Array
-    lower: Array
-    upper: Array
-    mean: Array
-    cov: Array
-    exact_risk: float
-
-    @property
-    def error(self) -> float:
-        """A limit on the numerical error of `exact_risk`."""
-        return _RELATIVE_ERROR * self.exact_risk
-
-    @property
-    def system(self) -> GaussianSystem:
-        """The case as a `GaussianSystem`."""
-        return GaussianSystem(
-            self.A, lower=self.lower, upper=self.upper, mean=self.mean, cov=self.cov
-        )
 
 
 def gaussian_systems(*, max_rows: int = 8, max_limit: float = 6.0) -> st.SearchStrategy[Case]:
-    """Draw from all the other strategies.
+    """Draw from all the strategies for normal noise.
 
     Args:
         max_rows: The most rows in a system; at least 2.
@@ -190,50 +166,74 @@ def badly_scaled_systems(*, max_rows: int = 8, max_limit: float = 6.0) -> st.Sea
     return st.builds(build, originals, st.lists(exponents, min_size=max_rows, max_size=max_rows))
 
 
-def one_factor_case(loadings: Array, lower: Array, upper: Array) -> Case:
-    """Integrate over the common factor, given which the rows are independent."""
-    own = np.sqrt((1 - loadings) * (1 + loadings))
-    # A row switches from holding to failing over a range of the factor about this wide.
-    step = min(0.5, 2 * float(own.min()))
-    t = np.abs(np.concatenate([lower, upper]))
-    reach = min(38.0, 9 + t.min())
-    factor, weights = _panels(np.linspace(-reach, reach, 2 + int(2 * reach / step)))
-    centres = factor[:, None] * loadings
-    fails = ndtr((lower - centres) / own) + ndtr((centres - upper) / own)
-    with np.errstate(divide="ignore"):
-        any_fails = -np.expm1(np.log1p(-np.minimum(fails, 1)).sum(axis=1))
-    risk = weights @ (any_fails * np.exp(-(factor**2) / 2)) / math.sqrt(2 * math.pi)
-    n = len(loadings)
-    cov = np.outer(loadings, loadings) + np.diag(own**2)
-    return Case(np.eye(n), lower, upper, np.zeros(n), cov, min(1.0, float(risk)))
+def student_systems(*, max_rows: int = 8, max_limit: float = 6.0) -> st.SearchStrategy[Case]:
+    """Draw one-factor systems under Student's t, with 1 to 30 degrees of freedom.
+
+    Each limit is as unlikely to be passed as a normal one that lies within `max_limit`.
+
+    >>> from hypothesis import given, settings
+    >>> @settings(max_examples=3)
+    ... @given(student_systems(max_rows=3))
+    ... def test(case):
+    ...     assert case.system.bounds().high >= case.exact_risk - case.error
+    >>> test()
+    """
+
+    def build(rows: Array, df: int) -> Case:
+        limits = -np.sign(rows[1:]) * stdtrit(df, ndtr(-np.abs(rows[1:])))
+        lower, upper = np.where(np.isinf(rows[1:]), rows[1:], limits)
+        return student_case(rows[0], lower, upper, df)
+
+    degrees = st.sampled_from([4, 1, 2, 3, 10, 30])
+    return st.builds(build, _rows(_steps(-0.95, 0.95, 100), max_rows, max_limit), degrees)
 
 
-def planar_case(angles: Array, lower: Array, upper: Array) -> Case:
-    """Integrate over the rays from the origin of the plane, each of which has a closed form."""
-    A = np.column_stack([np.cos(angles), np.sin(angles)])
-    t, facing = np.concatenate([upper, -lower]), np.concatenate([angles, angles + np.pi])
-    t, facing = t[t < np.inf], facing[t < np.inf]
-    # The integrand has kinks at the corners, and steepens where a ray runs along an edge.
-    x = np.outer(t, np.sin(facing))
-    y = np.outer(t, np.cos(facing))
-    corners = np.arctan2(y.T - y, x - x.T).ravel()
-    grading = np.pi / 2 + np.outer([-1, 1], [0, *0.25 ** np.arange(1, 8)]).ravel()
-    grazing = np.add.outer(facing, np.concatenate([grading, -grading])).ravel()
-    edges = np.concatenate([corners, grazing, np.linspace(0, 2 * np.pi, 129)]) % (2 * np.pi)
-    rays, weights = _panels(np.unique(np.append(edges, 2 * np.pi).round(13)))
-    slopes = np.cos(rays[:, None] - facing)
-    crossings = t / slopes
-    leaves = np.maximum(np.where(slopes > 0, crossings, np.inf).min(axis=1), 0)
-    enters = np.where(slopes < 0, crossings, 0).max(axis=1, initial=0)
-    outside = np.exp(-(leaves**2) / 2) - np.expm1(-(enters**2) / 2)
-    risk = weights @ np.minimum(outside, 1) / (2 * np.pi)
-    return Case(A, lower, upper, np.zeros(2), np.eye(2), min(1.0, float(risk)))
+def mixture_cases(*, max_rows: int = 8, max_limit: float = 6.0) -> st.SearchStrategy[LawCase]:
+    """Draw limits on a `Mixture` of a standard regime and one or two rarer ones.
+
+    Each regime has its own mean, spread and common factor.
+
+    >>> import jointbounds as jb
+    >>> from hypothesis import given, settings
+    >>> @settings(max_examples=3)
+    ... @given(mixture_cases(max_rows=3))
+    ... def test(case):
+    ...     assert abs(jb.risk(case.constraints).value / case.exact_risk - 1) < 0.03
+    >>> test()
+    """
+
+    def build(rows: Array, others: list[tuple[float, ...]]) -> LawCase:
+        weights, means, stds, turns = np.array([(0.0, 0.0, 1.0, 1.0), *others]).T
+        weights[0] = 1 - weights.sum()
+        return mixture_case(weights, means, stds, np.outer(turns, rows[0]), rows[1], rows[2])
+
+    rare = st.sampled_from([0.1, 0.3, 0.01, 1e-4])
+    regime = st.tuples(rare, _steps(-2, 2, 10), _steps(0.5, 3, 10), _steps(-1, 1, 10))
+    rows = _rows(_steps(-0.99, 0.99, 100), max_rows, max_limit)
+    return st.builds(build, rows, st.lists(regime, min_size=1, max_size=2))
 
 
-def _panels(edges: Array) -> tuple[Array, Array]:
-    """Return the nodes and weights of Gauss's rule on each interval between the edges."""
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+def copula_cases(*, max_rows: int = 8, max_limit: float = 6.0) -> st.SearchStrategy[LawCase]:
+    """Draw limits on a one-factor `Copula` of skewed and heavy-tailed marginals.
+
+    Each limit is as unlikely to be passed as a normal one that lies within `max_limit`.
+
+    >>> import jointbounds as jb
+    >>> from hypothesis import given, settings
+    >>> @settings(max_examples=3)
+    ... @given(copula_cases(max_rows=3))
+    ... def test(case):
+    ...     assert abs(jb.risk(case.constraints).value / case.exact_risk - 1) < 0.03
+    >>> test()
+    """
+    from scipy import stats
+
+    kinds = [stats.lognorm(0.5), stats.gamma(5), stats.gumbel_r(), stats.t(3), stats.laplace()]
+    marginals = st.lists(st.sampled_from(kinds), min_size=max_rows, max_size=max_rows)
+    rows = _rows(_steps(-0.99, 0.99, 100), max_rows, max_limit)
+    return st.builds(
+        lambda rows, kinds: copula_case(kinds[: rows.shape[1]], *rows), rows, marginals
+    )
 
 
 def _scale_rows(case: Case, scales: Array) -> Case:
