@@ -38,7 +38,7 @@ def runpp_3ph(net, batch, draw):
     # runpp_3ph cannot solve a line to a bus out of service, so leave its end open instead.
     spare = net.bus.index[~net.bus.in_service]
     net.bus.in_service = True
-    pp.runpp_3ph(net, numba=False, max_iteration=100)
+    pp.runpp_3ph(net, numba=False)
     net.res_bus_3ph.loc[spare] = np.nan
     return net
 
@@ -69,7 +69,7 @@ def delta_shunt_and_weak_grid(net):
 
 
 def zigzag_and_switches(net):
-    net.trafo.vector_group, net.ext_grid.x0x_max = "Yzn", 1e6
+    net.trafo.vector_group, net.ext_grid.x0x_max, net.sn_mva = "Yzn", 1e6, 0.5
     pp.create_buses(net, 2, 0.4, index=[70, 9], in_service=[True, False])
     pp.create_switch(net, 4, 70, "b")
     pp.create_asymmetric_load(net, 70, 0.004)
