@@ -69,7 +69,7 @@ def delta_shunt_and_weak_grid(net):
 
 
 def zigzag_and_switches(net):
-    net.trafo.vector_group, net.ext_grid.x0x_max, net.sn_mva = "Yzn", 1e6, 0.5
+    net.trafo.vector_group, net.trafo.mag0_percent, net.ext_grid.x0x_max = "Yzn", 0.1, 1e6
     pp.create_buses(net, 2, 0.4, index=[70, 9], in_service=[True, False])
     pp.create_switch(net, 4, 70, "b")
     pp.create_asymmetric_load(net, 70, 0.004)
