@@ -63,7 +63,7 @@ class Surrogate:
             only steer, so they may be approximate.
         loading: Each row's coefficients on the errors if nothing were clipped, of shape (size, p).
 
-    The highest cap on a normal inflow that keeps it, with another, below 1 in 95 cases of 100:
+    The highest cap on a normal inflow that keeps it, with another, below 1 in 96 cases of 100:
 
     >>> import numpy as np, jointbounds as jb
     >>> def values(x, errors, rows=None):
@@ -72,11 +72,11 @@ class Surrogate:
     ...     return 1.0 * (errors[:, :1, None] > x)
     >>> cheap = jb.Surrogate(values, slopes, loading=np.ones((1, 2)))
     >>> rows = jb.BlackBoxRows(
-    ...     values, size=1, start=[-2], factor=np.eye(2), eps=0.05, calls=np.inf,
+    ...     values, size=1, start=[-2], factor=np.eye(2), eps=0.04, calls=np.inf,
     ...     surrogate=lambda x, error: cheap,
     ... )
     >>> jb.solve(jb.ConeProgram(linear=[-1], upper=5), [rows]).x.round(1)
-    array([-0.5])
+    array([-0.7])
     """
 
     values: Callable[[Array, Array, Indices], Array]

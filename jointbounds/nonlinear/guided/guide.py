@@ -40,7 +40,9 @@ class Guide:
     def __init__(self, box: BlackBoxRows, rng: np.random.Generator, *, exact: bool) -> None:
         self.box, self.exact, self._rng = box, exact, rng
         self._points, self._required = np.zeros(0), NO_ROWS
-        self._forget()
+        # The latest decision's values and ranks in the fixed draws.
+        self._key = b""
+        self._ranks: list[tuple[Indices, Array]] = []
 
     def fit(self, x: Array, error: Array) -> bool:
         """Take a new surrogate. False if the function has no value there."""
@@ -174,8 +176,7 @@ class Guide:
         return np.array([np.interp(level, tails, one[order]) for one, (order, tails) in pairs])
 
     def _forget(self) -> None:
-        self._key = b""
-        self._ranks: list[tuple[Indices, Array]] = []
+        self._key, self._ranks = b"", []
 
     def free_heights(self, x: Array, level: float) -> Array:
         """Roughly `heights` without any fixed draw: each row at its own design point."""
