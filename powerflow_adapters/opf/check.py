@@ -76,16 +76,22 @@ def _counts(problem: StepProblem, choices: Sequence[Setpoints], samples: int) ->
     All meet the same draws, which sharpens comparisons.
     """
     setup, rng = problem.setup, np.random.default_rng(problem.stream("check"))
-    factor = setup.errors.factor
+    factor, sites = setup.errors.factor, len(setup.plant.kw)
     batch = min(setup.feeder.batch, samples, 1 + _ERRORS_AT_ONCE // len(factor))
     if len(setup.scratch[0]) < batch:
-        setup.scratch = tuple(np.empty((batch, width)) for width in factor.shape[::-1])
+        shapes = [(batch, width) for width in (*factor.shape[::-1], sites)]
+        setup.scratch = tuple(map(np.empty, shapes, (float, float, complex)))
     counts = np.zeros((len(choices), 3), int)
     for first in range(0, samples, batch):
-        z, errors = (array[: min(batch, samples - first)] for array in setup.scratch)
-        kw, load = problem.available(np.matmul(rng.standard_normal(out=z), factor.T, out=errors))
+        z, errors, power = (array[: min(batch, samples - first)] for array in setup.scratch)
+        np.matmul(rng.standard_normal(out=z), factor.T, out=errors)
+        kw, load = problem.available(errors, out=errors[:, :sites])
         for setpoints, own in zip(choices, counts, strict=True):
-            readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
+            if setup.plant.plain:
+                setup.plant.plain_output(setpoints, kw, power)
+                readings = setup.feeder.read(problem.injections(power, load))
+            else:
+                readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
             outside, diverged = problem.limits.broken(readings, load)
             failed = np.any([part.any(axis=1) for part in outside], axis=0)
             own += [np.count_nonzero(part) for part in (failed, outside[0], diverged)]

@@ -88,6 +88,15 @@ class Plant:
             kw = np.minimum(kw, setpoints.cap_kw)
         return Offer(kw, available_kw, setpoints.kvar)
 
+    def plain_output(self, setpoints: Setpoints, available_kw: Array, out: Complex) -> Complex:
+        """What `plain` sites inject, with no array but `out`."""
+        np.multiply(available_kw, 1 - setpoints.share, out=out)
+        if setpoints.cap_kw.min() < np.inf:
+            np.minimum(out.real, setpoints.cap_kw, out=out.real)
+        if setpoints.kvar.any():
+            out.imag = setpoints.kvar
+        return out
+
     def output(self, offer: Offer, seen_pu: Array | None = None) -> Complex:
         """What each site injects, where the `followers` see these voltages."""
         if self.plain:

@@ -44,7 +44,7 @@ class Setup:
         self.program: jb.ConeProgram | None = None
         # The latest no-load model, with its rows.
         self.no_load_rows: tuple[Readings[Linear], Linear] | None = None
-        # The check's draws. Mapping fresh pages for them would take a third of its time.
+        # The check's draws and power. Mapping fresh pages for them would take a third of its time.
         self.scratch: tuple[np.ndarray, ...] = (np.empty(0),)
 
 
@@ -124,12 +124,14 @@ class StepProblem:
         """A seed that depends on the study's seed, the step's index and this name alone."""
         return (int(self.seed) << 80) + (int(self.step.index) << 32) + crc32(purpose.encode())
 
-    def available(self, errors: Array | None = None, sun: Sun | None = None) -> tuple[Array, Array]:
+    def available(
+        self, errors: Array | None = None, sun: Sun | None = None, out: Array | None = None
+    ) -> tuple[Array, Array]:
         """The sites' kW and the load for each row of errors, or else as expected."""
         expected, per_error = sun or self.sun
         if errors is None:
             return expected[None], self.load[None]
-        kw = errors[:, : len(expected)] * per_error
+        kw = np.multiply(errors[:, : len(expected)], per_error, out=out)
         kw += expected
         if self.setup.errors.loads:
             return kw, self.load * (1 + errors[:, len(expected) :])
