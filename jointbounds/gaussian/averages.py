@@ -35,7 +35,10 @@ def log_scale_density(v: Array, df: float) -> Array:
         constant = math.log(a / (2 * math.pi)) / 2 - (1 - 1 / (30 * a * a)) / (12 * a)
     else:
         constant = a * math.log(a) - a - float(gammaln(a))
-    return math.log(2) + constant - a * (np.expm1(2 * v) - 2 * v)
+    # Near 0, where a large df keeps v, the difference would cancel.
+    series = 2 * v * v * (1 + 2 * v / 3 * (1 + v / 2 * (1 + 2 * v / 5)))
+    excess = np.where(np.abs(v) < 1e-3, series, np.expm1(2 * v) - 2 * v)
+    return math.log(2) + constant - a * excess
 
 
 def scale_step(df: float, rows: int, error: float) -> float:

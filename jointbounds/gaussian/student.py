@@ -20,8 +20,9 @@ from jointbounds.gaussian.sampling import REPLICATES, Goal
 from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.union import estimate_risk, first_order, within_bounds
 
-# With fewer degrees of freedom, ordinary risks lie at scales that overflow.
-_FEWEST_DEGREES = 0.5
+# With fewer degrees of freedom, ordinary risks lie at scales that overflow. With more, the
+# scale's spread is lost in rounding.
+_FEWEST_DEGREES, _MOST_DEGREES = 0.5, 1e20
 # Every pair takes a normal probability at each of some dozens of scales.
 _PAIR_ROWS = 60
 _SMALLEST_FOR_PAIRS = 1e-250
@@ -30,13 +31,13 @@ _ERROR = 1e-10
 
 
 def checked_df(df: float) -> float:
-    """The degrees of freedom as a number."""
+    """The degrees of freedom as a number; inf where the law is normal to rounding."""
     number = as_number(df, "df")
     if not number >= _FEWEST_DEGREES:
         raise ValueError(
             f"df, the degrees of freedom, must be at least {_FEWEST_DEGREES}, but is {df}."
         )
-    return number
+    return number if number <= _MOST_DEGREES else math.inf
 
 
 def log_tail(t: ArrayLike, df: float) -> Array:

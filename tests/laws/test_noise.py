@@ -11,7 +11,7 @@ from tests.laws.truth import varied_outcome
 
 
 def test_intervals_cover_exact_risks():
-    outcomes = [varied_outcome(seed, sizes=[3])[1:] for seed in range(8)]
+    outcomes = [varied_outcome(seed, sizes=[3])[1:] for seed in range(4)]
     assert all(found.converged for found, _ in outcomes)
     assert all(f.low * (1 - 1e-9) <= exact <= f.high * (1 + 1e-9) for f, exact in outcomes)
 

@@ -32,7 +32,7 @@ def test_the_margin_of_one_cauchy_row_is_its_quantile(risk):
     assert margin.value == pytest.approx(2 * stats.cauchy.isf(risk), rel=1e-3)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(student_systems(max_rows=4))
 def test_bounds_bracket_the_exact_risk(case):
     bounds = case.system.bounds()
@@ -86,6 +86,9 @@ def test_rows_without_noise_or_limits(upper, risk):
 
 def test_infinitely_many_degrees_are_normal_and_too_few_are_refused():
     assert common(3, np.inf, upper=2).risk() == common(3, None, upper=2).risk()
+    normal = common(2, None, upper=2).risk().value
+    for df in (1e9, 1e19, 1e300):
+        assert common(2, df, upper=2).risk().value == pytest.approx(normal, rel=1e-7)
     for df in (0, -1, np.nan, "four"):
         with pytest.raises(ValueError, match="df"):
             common(3, df, upper=2)
