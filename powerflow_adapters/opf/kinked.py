@@ -12,7 +12,7 @@ import numpy as np
 
 import jointbounds as jb
 from powerflow_adapters.opf import curves
-from powerflow_adapters.opf.grid import Array, Grid, Indices, Linear, Readings
+from powerflow_adapters.opf.grid import Array, Complex, Grid, Indices, Linear, Readings
 from powerflow_adapters.opf.plant import Offer
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.settings import Setpoints
@@ -51,6 +51,7 @@ def black_box(
         columns=np.arange(plant.variables if fixed is None else 0),
         groups=setup.limits.groups,
         refuge=problem.sites.all_off if moves else None,
+        suspects=problem.more_sun()[None],
         batch=setup.feeder.batch,
     )
 
@@ -68,6 +69,10 @@ class _OnTangent:
     ) -> None:
         self._problem, self._plant, self._setpoints_of = problem, problem.setup.plant, setpoints_of
         self._open = self._closed = problem.limits.tangent(readings)
+        # Past zero, a flow's magnitude is the mirror image of its tangent.
+        mirror = Linear(*(-part for part in readings.loading))
+        self._turned = problem.loading.tangent(readings._replace(loading=mirror))
+        self._first_flow = len(self._open.intercept) - len(mirror.intercept)
         self._seen, self._seen_pu = readings.seen_pu, seen_pu
         if seen_pu is not None:
             answer = self._plant.per_seen_pu(offer, seen_pu)[0]
@@ -78,12 +83,17 @@ class _OnTangent:
         as_offered = self._plant.plain and not offer.kvar.any()
         power = offer.kw if as_offered else self._plant.output(offer, seen_pu)
         linear = self._open if len(rows) == len(self._open.intercept) else self._open.entries(rows)
-        return linear.at(power, load)
+        values = linear.at(power, load)
+        if len(flows := np.flatnonzero(rows >= self._first_flow)):
+            values[:, flows] = np.maximum(
+                values[:, flows], self._turned_at(power, load, rows[flows])
+            )
+        return values
 
     def slopes(self, x: Array, errors: Array, rows: Indices) -> Array:
         """The curves' answer is taken to be the same in all draws, which is enough to steer."""
         plant, sites, linear = self._plant, self._problem.sites, self._closed.entries(rows)
-        offer, _, seen_pu = self._at_rest(x, errors)
+        offer, load, seen_pu = self._at_rest(x, errors)
         power = sites.offered_slope(sites.of_site(x), offer.available_kw)[:, None]
         if plant.plain:
             slopes = linear.per_kw * power
@@ -91,10 +101,16 @@ class _OnTangent:
             gain = plant.per_offered_kw(offer, seen_pu)[:, None]
             slopes = (linear.per_kw * gain.real + linear.per_kvar * gain.imag) * power
         slopes, some = plant.by_variable(slopes), plant.dispatched
-        if not len(some):
-            return slopes
-        by_kvar = (linear.per_kvar * plant.kva)[:, some]
-        return np.dstack([slopes, np.broadcast_to(by_kvar, (len(errors), *by_kvar.shape))])
+        if len(some):
+            by_kvar = (linear.per_kvar * plant.kva)[:, some]
+            slopes = np.dstack([slopes, np.broadcast_to(by_kvar, (len(errors), *by_kvar.shape))])
+        if len(flows := np.flatnonzero(rows >= self._first_flow)):
+            output = plant.output(offer, seen_pu)
+            ahead = self._open.entries(rows[flows]).at(output, load)
+            slopes[:, flows] *= np.where(self._turned_at(output, load, rows[flows]) > ahead, -1, 1)[
+                ..., None
+            ]
+        return slopes
 
     def loading(self, share: Array) -> Array:
         """Each row's coefficients on the errors, if no site reached its ceiling."""
@@ -106,6 +122,10 @@ class _OnTangent:
         if not problem.setup.errors.loads:
             return by_site
         return np.hstack([by_site, linear.per_load * problem.load])
+
+    def _turned_at(self, power: Array | Complex, load: Array, rows: Indices) -> Array:
+        most = self._problem.setup.loading.sides[0][1]
+        return self._turned.entries(rows - self._first_flow).at(power, load) - most
 
     def _at_rest(self, x: Array, errors: Array) -> tuple[Offer, Array, Array | None]:
         kw, load = self._problem.available(errors)

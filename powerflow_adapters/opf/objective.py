@@ -1,12 +1,14 @@
 """The cost of a step, and the limits on its set-points besides the feeder's."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
 import jointbounds as jb
 from powerflow_adapters.backends.protocol import Injections
-from powerflow_adapters.opf.grid import Array, Complex, Mask
+from powerflow_adapters.opf.grid import Array, Complex, Indices, Mask
 from powerflow_adapters.opf.plant import Offer
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.settings import Setpoints
@@ -20,6 +22,8 @@ _COUPLING = 0.8
 _TIE_BREAK = 1e-4
 # A slope may jump at a knot, so it is read just inside each piece.
 _INSIDE = 1e-9
+# Up to this many entries, a dense matrix is quicker to build.
+_DENSE_ENTRIES = 40_000
 
 
 def cost_of(problem: StepProblem, setpoints: Setpoints, excess: Array) -> float:
@@ -100,11 +104,8 @@ def program_near(
     if sites.curved:
         row, column = np.nonzero(quadratic)
         own = count + np.arange(len(bends))
-        entries = (
-            np.append(quadratic[row, column], bends),
-            (np.append(row, own), np.append(column, own)),
-        )
-        quadratic = sparse.coo_array(entries, shape=(len(sites.idle),) * 2)
+        values, shape = np.append(quadratic[row, column], bends), (len(sites.idle),) * 2
+        quadratic = _matrix(values, np.append(row, own), np.append(column, own), shape)
     return jb.ConeProgram(
         linear=np.append(linear, slopes),
         quadratic=quadratic,
@@ -132,8 +133,18 @@ def _pieces(problem: StepProblem, first: int) -> tuple[Array, Array, list[jb.Con
     widths, whole = np.diff(sites.knots)[sites.pieces], np.arange(plant.curtailed)
     rows = np.append(whole, np.nonzero(sites.pieces)[0])
     columns = np.append(whole, first + np.arange(len(widths)))
-    sums = sparse.coo_array((np.append(np.ones(len(whole)), -widths), (rows, columns)))
+    sums = _matrix(
+        np.append(np.ones(len(whole)), -widths), rows, columns, (len(whole), len(sites.idle))
+    )
     return start * widths, np.maximum(end - start, 0) * widths, [jb.Cone("zero", sums, 0 * whole)]
+
+
+def _matrix(values: Array, rows: Indices, columns: Indices, shape: tuple[int, ...]) -> Any:
+    if shape[0] * shape[1] > _DENSE_ENTRIES:
+        return sparse.coo_array((values, (rows, columns)), shape=shape)
+    matrix = np.zeros(shape)
+    matrix[rows, columns] = values
+    return matrix
 
 
 def _at_mean_power(problem: StepProblem, choices: list[Setpoints]) -> tuple[Complex, Array]:

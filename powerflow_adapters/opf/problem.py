@@ -96,6 +96,26 @@ class StepProblem:
         setup = self.setup
         return _SITES[setup.settings.setpoint](setup.plant, self.sun, setup.errors.std, setup.reach)
 
+    @cached_property
+    def cornered(self) -> bool:
+        """Whether no tangent describes this step. Available power then has a corner at 0 too.
+
+        Besides the sites' own corners, a flow has one where it turns round. That matters if an
+        element can be overloaded by too little sun as well as by too much.
+        """
+        if self.dark:
+            return False
+        setup, sites = self.setup, self.sites
+        if sites.kinked or not setup.loading.elements:
+            return sites.kinked
+        least_kw = np.minimum(2 * self.sun.expected_kw - sites.top_kw, 0)[None]
+        if not (least_kw.any() or setup.errors.loads):
+            return False
+        std = np.linalg.norm(setup.errors.factor[len(setup.plant.kw) :], axis=1)
+        load = self.load[None] * (1 + setup.reach * std if len(std) else 1)
+        readings = setup.feeder.read(self.injections(least_kw.astype(complex), load))
+        return not (self.loading.values(readings, load) <= self.loading.sides[0][1]).all()
+
     @property
     def noiseless(self) -> bool:
         """Whether no error has any effect."""
@@ -133,6 +153,8 @@ class StepProblem:
             return expected[None], self.load[None]
         kw = np.multiply(errors[:, : len(expected)], per_error, out=out)
         kw += expected
+        if sun is None and self.cornered:
+            np.maximum(kw, 0, out=kw)
         if self.setup.errors.loads:
             return kw, self.load * (1 + errors[:, len(expected) :])
         return kw, np.broadcast_to(self.load, (len(errors), len(self.load)))

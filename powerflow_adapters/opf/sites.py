@@ -108,8 +108,8 @@ class Sites(ABC):
         inner = self._x_at(self.sun.expected_kw + _KNOTS[:, None] * self.std_kw).T
         if plant.curtailed < len(inner):
             inner = np.quantile(inner.clip(0, 1), np.linspace(0, 1, 4 * len(_KNOTS)))[None]
-        inner = np.sort(inner.clip(0, 1), axis=1)
-        return np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1))
+        ends = np.tile([0.0, 1.0], (len(inner), 1))
+        return np.sort(np.hstack([inner.clip(0, 1), ends]), axis=1)
 
     @cached_property
     def pieces(self) -> Mask:

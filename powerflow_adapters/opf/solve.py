@@ -65,7 +65,7 @@ class StepSolve:
         problem, setup = self._problem, self._problem.setup
         no_load = setup.settings.linearize == "no-load" and not method.nonlinear
         grid = setup.no_load if no_load else setup.feeder
-        if problem.sites.kinked and not problem.dark:
+        if problem.cornered:
             return WithCorners(problem, grid, method, safe_distance)
         if no_load not in self._tangents:
             fixed = no_load and problem.is_linear
@@ -143,7 +143,7 @@ class StepSolve:
             slack = t.min() >= result.quantile + 0.01
             if result.risk <= 0.01 * setup.settings.eps and math.isnan(result.quantile):
                 slack = True
-            if self._problem.sites.kinked:
+            if self._problem.cornered:
                 slack = t.min() > 1 - ndtri(setup.settings.eps)
             if slack:
                 return (), ()

@@ -82,3 +82,22 @@ def test_each_load_has_its_own_profile_and_error(correlation):
 def test_own_load_errors_need_a_backend_that_can_scale_each_load():
     with pytest.raises(SettingsError, match="load_correlation"):
         curtailment_of(Toy(STIFF), Uncertainty(load_std=0.1, load_correlation=0.5))
+
+
+@pytest.mark.parametrize("setpoint", ["share", "cap"])
+def test_a_flow_that_can_overload_in_both_directions_counts_both(setpoint):
+    errors = Uncertainty(relative_std=0.4, load_std=0.12)
+    result = solved(Rated(STIFF, 45), "joint-ac", errors, forecast=70, setpoint=setpoint)
+    rng = np.random.default_rng(0)
+    kw = np.maximum(rng.normal(70, 28, 1_000_000), 0)
+    kw = np.minimum(kw, result.cap_kw) if setpoint == "cap" else kw * (1 - result.alpha)
+    flow = kw - rng.normal(40, 4.8, len(kw))
+    assert result.status == "optimal"
+    assert min(np.mean(flow > 45), np.mean(flow < -45)) > 0.001
+    assert 0.0085 < np.mean(abs(flow) > 45) < 0.0102
+
+
+def test_a_dull_forecast_cannot_turn_a_site_into_a_load():
+    errors = Uncertainty(relative_to="rating")
+    result = solved(Rated(STIFF, 35), "joint-ac", errors, forecast=5, samples=1000)
+    assert (result.status, result.alpha[0], result.ac_risk) == ("optimal", 0, 0)

@@ -80,15 +80,22 @@ class Guide:
         values, heights = self.fixed_values(x), self._own_heights(x, level)
         near = np.flatnonzero(heights >= min(heights.max(), 0.0) - 1.5)
         tails = values[:, near] >= np.minimum(heights[near], 0.0) - 1e-9
-        points = [
-            tail_centre(self._z[tail], self.weights[tail], normal)
-            for tail, normal in zip(tails.T, self._normals()[near], strict=True)
-        ]
+        points, risks = [], []
         lags = np.minimum(heights[near] - min(heights.max(), 0.0), 0.0)
+        for tail, normal, lag in zip(tails.T, self._normals()[near], lags, strict=True):
+            z, weights = self._z[tail], self.weights[tail]
+            # A row that fails in two opposite directions gets a centre for each.
+            against = z @ normal < -1
+            apart = against.any() and not (np.abs(z @ normal) < 0.3).any()
+            for part in (against, ~against) if apart and not against.all() else (slice(None),):
+                points.append(tail_centre(z[part], weights[part], normal))
+                risks.append(
+                    ndtr(lag - max(quantile_of(level), 0.0)) * weights[part].sum() / weights.sum()
+                )
         top = values[:, heights.argmax()]
         edge = np.argsort(np.abs(top - min(heights.max(), max(np.median(top), 0.0))))[:64]
         error = self.weights[edge] @ self.errors[edge] / self.weights[edge].sum()
-        self.draw(Shifts.towards(np.array(points), ndtr(lags - max(quantile_of(level), 0.0))))
+        self.draw(Shifts.towards(np.array(points), np.array(risks)))
         # Where many draws tie at a corner, none is sent beyond it, and so more are needed.
         worst = self.fixed_values(x).max(axis=1)
         coarse = self.weights[np.argsort(-worst)[:_BEYOND]].sum() / level

@@ -25,7 +25,7 @@ _TARGET, _CLOSE_ENOUGH = 0.992, 0.97
 _COMMON = 0.3
 # Rows this many deviations beyond eps need no steering.
 _FAR = 1.5
-_ROUNDS, _STEPS, _LOOKS, _BISECTIONS = 6, 40, 3, 7
+_ROUNDS, _STEPS, _LOOKS, _BISECTIONS = 6, 40, 3, 6
 # The surrogate is fitted again after a move of this share of a variable's size.
 _STALE = 0.04
 # A shorter step is taken on trust, since the draws' own roughness would decide its merit.
@@ -59,13 +59,16 @@ class _Search:
         widths = program.upper - program.lower
         self._sizes = np.where(widths > 0, np.minimum(program.scale, widths), program.scale)
         self._cost_size = cost_size(program, self._sizes)
-        self._error = np.zeros(self._box.factor.shape[0])
+        # The likeliest error that makes a row fail, as far as is known.
+        self._error = self._box.factor @ (
+            quantile_of(self._eps) * self._box.suspects[:1].sum(axis=0)
+        )
 
     def run(self) -> Trial | None:
         box, guide, cheapest = self._box, self._guide, obvious_optimum(self._program)
         x = box.start if cheapest is None else cheapest
         starts = [x] if box.refuge is None else [x, (x + box.refuge) / 2, box.refuge]
-        if not any(guide.fit(start, self._error) for start in starts):
+        if not any(guide.fit(start, share * self._error) for start in starts for share in (1, 0)):
             return None
         if guide.aim(x, self._level) > quantile_of(self._eps) + _FAR and cheapest is not None:
             risks = Judge(guide, x, self._rng, self._eps, self._width).risks(x)
@@ -102,11 +105,20 @@ class _Search:
     def _start(self, x: Array) -> Array:
         """Where the way to the refuge becomes safe. Beyond a corner, slopes would not show it."""
         guide, refuge, level = self._guide, self._box.refuge, self._level
-        if guide.height(self._box.start, level) <= 0:
-            refuge = self._box.start
-        elif refuge is None or guide.height(refuge, level) > 0:
-            return self._box.start
-        return self._edge(x, refuge)
+        start = self._box.start
+        if not np.array_equal(start, x) and guide.height(start, level) <= 0:
+            return self._edge(x, start)
+        if refuge is None:
+            return start
+        heights = {}
+        # Limits on both sides can make the refuge unsafe as well, so the way there is tried too.
+        for share in (1.0, 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875):
+            heights[share] = guide.height(point := x + share * (refuge - x), level)
+            if heights[share] <= 0:
+                return self._edge(x, point)
+        if not np.array_equal(start, x):
+            return start
+        return x + min(heights, key=heights.__getitem__) * (refuge - x)
 
     def _edge(self, x: Array, safe: Array) -> Array:
         """Where the way from a safe decision to x stops being safe."""
@@ -137,11 +149,20 @@ class _Search:
         self._radius, penalty, fresh = np.inf, 0.0, refit
         # A start that breaks the program's own constraints is left at any cost.
         lawless, safe = bool(broken_constraint(program, x)), None
+        exact_step: Move | None = None
         for count in range(_STEPS):
             model, height = Heights(guide, x, level, self._sizes), guide.height(x, level)
             if height <= 0 and not lawless:
                 safe = x
-            move = model.step(program, self._radius)
+            if (
+                exact_step is not None
+                and model.flat.all()
+                and model.holds
+                and model.limits.max() > -_WORTHLESS
+            ):
+                # Flat rows are linear, so the same model would give the same step again.
+                return model, exact_step
+            move, exact_step, rows = model.step(program, self._radius), None, guide.rows
             if move.point.x is None and self._radius < np.inf:
                 move = model.step(program, 4 * self._radius)
             if (ahead := move.point.x) is None:
@@ -165,6 +186,13 @@ class _Search:
             kept = 1 - penalty * over / max(promised, worth)
             if lawless or length < _SHORTEST or over <= height / 2 or (kept > 0.1 and over < 1):
                 x, lawless = ahead, False
+                if (
+                    not stale
+                    and model.flat.all()
+                    and length < self._radius / 2
+                    and len(rows) == len(guide.rows)
+                ):
+                    exact_step = move
                 self._radius = (
                     min(self._radius, length)
                     if kept < 0.5 and over > height / 2
