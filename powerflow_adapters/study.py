@@ -12,7 +12,7 @@ import jointbounds as jb
 from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, shown
 from powerflow_adapters.definition.keys import KEYS, checked_samples, definition_of
-from powerflow_adapters.definition.methods import check_given, checked_methods
+from powerflow_adapters.definition.methods import check_given, check_history, checked_methods
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.results.formats import counted
 from powerflow_adapters.run.results import Results, results_of
@@ -58,7 +58,7 @@ class Study:
         reactive: Let inverters inject or absorb reactive power within their rating.
         boole_n: The n of the two Boole methods, if not the number of rows.
         costs: The weights of the cost's terms.
-        uncertainty: The forecast errors: assumed, or fitted to a history.
+        uncertainty: The forecast errors: assumed, or taken from a history.
 
     Raises:
         StudyError: With every fault that was found.
@@ -195,6 +195,8 @@ class Study:
         definition, faults = self._definition, Faults()
         chosen = checked_methods(faults, definition.methods if methods is None else methods)
         check_given(faults, chosen, definition.timeline.given is not None)
+        has_history = definition.errors.model.samples is not None
+        check_history(faults, chosen, has_history, definition.settings["eps"])
         draws = checked_samples(
             faults, definition.settings["samples"] if samples is None else samples
         )
@@ -209,7 +211,7 @@ class Study:
         elif scheduler is not None and jobs not in (None, 1):
             faults.add("jobs: the Dask scheduler decides how many workers there are. Leave it out.")
         faults.raise_any()
-        run = Run(definition, chosen, draws, jobs, scheduler, progress)
+        run = Run(definition.for_methods(chosen), chosen, draws, jobs, scheduler, progress)
         if out is None:
             return results_of(run.solve())
         return results_of(run.into(Path(out).expanduser(), report=report))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from powerflow_adapters import inputs
 from powerflow_adapters.definition.faults import Faults, shown
 from powerflow_adapters.definition.sources import is_pandas, source_of
 from powerflow_adapters.opf import SettingsError, Site, Uncertainty
+from powerflow_adapters.opf.levels import Levels
 
 UNCERTAINTY_KEYS = {
     "relative_std": float | Sequence[float],
@@ -29,8 +30,11 @@ UNCERTAINTY_KEYS = {
     "margin": float,
     "holdout": float,
     "backtest": Any,
+    "by_level": bool,
 }
 _RUN = 8
+# With errors by level, how many of a step's lie beyond eps. A backtest needs like ones above all.
+_IN_THE_TAIL, _HELD_OUT_IN_THE_TAIL = 12, 3
 _MODEL_KEYS = ("relative_std", "correlation", "mean", "relative_to", "load_std", "load_correlation")
 _REPLACED_BY = {
     "history": ("relative_std", "correlation", "mean", "relative_to", "covariance"),
@@ -48,12 +52,16 @@ class ForecastErrors:
         held_out: Errors for the backtest that the model has not seen, in its units.
         record: The keys that were used, and a `description` in words.
         notes: What the user should know.
+        histories: The `history` and the `backtest`, as they were read.
+        by_level: The same with errors by the forecast's level, if the data allow that.
     """
 
     model: Uncertainty = field(default_factory=Uncertainty)
-    held_out: NDArray[np.float64] | None = None
+    held_out: NDArray[np.float64] | Levels | None = None
     record: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    histories: dict[str, "inputs.History"] = field(default_factory=dict)
+    by_level: "ForecastErrors | None" = None
 
 
 def forecast_errors(
@@ -87,12 +95,49 @@ def forecast_errors(
                 f"uncertainty.backtest: {seen:,} of its {len(history.errors):,} errors are also in "
                 "the history, so it flatters the methods. Part the two with start and end."
             )
-        if history.relative_to != model.relative_to:
+        if history.relative_to != model.relative_to and not keys.get("by_level"):
             faults.add(
                 f"uncertainty.backtest: its errors are relative to the {history.relative_to}, and "
                 f"the study's to the {model.relative_to}. Give both the same relative_to."
             )
     errors.record["description"] = _description(errors)
+    if "by_level" in keys:
+        errors.record["by_level"] = bool(keys["by_level"])
+    if "fitted_errors" in errors.record and keys.get("by_level", True):
+        if lacking := [key for key, one in errors.histories.items() if one.pairs is None]:
+            if "by_level" in keys:
+                faults.add(
+                    f"uncertainty.by_level: the {lacking[0]} holds errors without their forecasts. "
+                    "Give forecasts with their actuals, or measurements."
+                )
+        else:
+            errors.by_level = _by_level(errors, sites, eps)
+    return errors
+
+
+def _by_level(pooled: ForecastErrors, sites: Sequence[Site], eps: float) -> ForecastErrors:
+    """Every row counts here, and all errors are relative to the rating."""
+    record, kw = dict(pooled.record), np.array([site.kw for site in sites], dtype=float)
+    pairs = {key: np.array(history.pairs) for key, history in pooled.histories.items()}
+    fitted, later = pairs["history"], pairs.get("backtest")
+    if record["holdout"]:
+        cut = fitted.shape[1] - round(record["holdout"] * fitted.shape[1])
+        fitted, later = fitted[:, :cut], fitted[:, cut:]
+    levels = Levels(fitted[0], fitted[1], kw, eps, _IN_THE_TAIL)
+    held_out = None if later is None else Levels(later[0], later[1], kw, eps, _HELD_OUT_IN_THE_TAIL)
+    fit = {"shrink": record["shrink"], "confidence": record["margin"], "eps": eps}
+    model = replace(pooled.model, relative_to="rating", levels=levels, fit=fit)
+    selections = {f"uncertainty.{key}: {one.selection}" for key, one in pooled.histories.items()}
+    notes = [note for note in pooled.notes if note not in selections]
+    notes += [
+        f"uncertainty.{key}.min_forecast: with errors by level, every row counts, so it is unused."
+        for key in pairs
+        if "min_forecast" in record[key]
+    ]
+    del record["shrinkage"], record["margin_factor"]
+    record |= {"by_level": True, "relative_to": "rating", "fitted_errors": fitted.shape[1]}
+    errors = ForecastErrors(model, held_out, record, notes)
+    record["description"] = _description(errors)
     return errors
 
 
@@ -115,7 +160,7 @@ def _check_combination(faults: Faults, keys: dict[str, Any]) -> None:
         for key in replaced:
             if source in keys and key in keys:
                 faults.add(f"uncertainty.{key}: {source} takes its place. Remove one of them.")
-    for key in ("shrink", "margin", "holdout"):
+    for key in ("shrink", "margin", "holdout", "by_level"):
         if key in keys and "history" not in keys:
             faults.add(f"uncertainty.{key}: it applies to a history, and none is given.")
     if keys.get("load_correlation", 1) != 1 and not keys.get("load_std"):
@@ -152,7 +197,10 @@ def _history(
     source = source_of(faults, f"uncertainty.{key}", keys[key], inputs.HistoryOptions, folder)
     if source is not None and sites:
         with faults.caught(f"uncertainty.{key}: "):
-            history = inputs.read_history(source.data, sites, source.options)
+            options = source.options
+            if keys.get("by_level"):  # a history of dull weather is no fault then
+                options = replace(options, min_forecast=1e-6, relative_to="rating")
+            history = errors.histories[key] = inputs.read_history(source.data, sites, options)
             errors.record[key] = source.given
             errors.notes += [f"uncertainty.{key}: {note}" for note in history.notes]
             return history
@@ -240,7 +288,15 @@ def _description(errors: ForecastErrors) -> str:
         f"Gaussian PV errors with {bias}a deviation of {_percentages(std)} "
         f"of each site's {model.relative_to}"
     )
-    if "fitted_errors" in record:
+    if model.levels:
+        text = (
+            f"PV errors by the forecast's level: of {record['fitted_errors']:,} observed errors, "
+            f"each step gets about {model.levels.count:,} from forecasts like its own. Methods "
+            "that need a Gaussian fit one to those"
+        )
+        if record["margin"]:
+            text += f", widened for {100 * record['margin']:g} % confidence"
+    elif "fitted_errors" in record:
         text += f", fitted to {record['fitted_errors']:,} observed errors"
         if record["margin"]:
             text += f" and widened for {100 * record['margin']:g} % confidence"
@@ -255,7 +311,9 @@ def _description(errors: ForecastErrors) -> str:
         )
     elif model.load_std:
         text += f". The load has a deviation of {100 * model.load_std:.3g} %"
-    if errors.held_out is not None:
+    if isinstance(errors.held_out, Levels):
+        text += f". The backtest replays about {errors.held_out.count:,} other errors at each step"
+    elif errors.held_out is not None:
         text += f". The backtest replays {len(errors.held_out):,} other errors"
     return text + "."
 

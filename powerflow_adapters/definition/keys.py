@@ -19,12 +19,13 @@ from powerflow_adapters.definition.faults import Faults, kinds_of, shown
 from powerflow_adapters.definition.forecast_errors import ForecastErrors, forecast_errors
 from powerflow_adapters.definition.given import given_setpoints
 from powerflow_adapters.definition.loads import StudyLoads, study_loads
-from powerflow_adapters.definition.methods import GIVEN, check_given, checked_methods
+from powerflow_adapters.definition.methods import GIVEN, check_given, check_history, checked_methods
 from powerflow_adapters.definition.sites import existing_pv_keys, listed_sites, with_existing_pv
 from powerflow_adapters.definition.sources import Source, is_pandas, located, source_of
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.inputs import ProfileOptions, Profiles, read_profiles
 from powerflow_adapters.opf import JOINT_AC, Costs, Curtailment, Settings, Site
+from powerflow_adapters.opf.levels import Levels
 from powerflow_adapters.opf.methods import StudyMethod
 from powerflow_adapters.opf.settings import Setpoints
 from powerflow_adapters.results import fingerprint
@@ -84,6 +85,23 @@ class Definition:
     rated_places: int
     origin: Origin
 
+    def for_methods(self, methods: Sequence[StudyMethod]) -> "Definition":
+        """With errors by level if the key asks for that or, without the key, for `calibrated`."""
+        errors, asked = self.errors.by_level, self.errors.record.get("by_level")
+        if errors is None or not (asked or any(method.from_history for method in methods)):
+            return self
+        levels = [one for one in (errors.model.levels, errors.held_out) if isinstance(one, Levels)]
+        data = fingerprint.digest(*(part for one in levels for part in (one.forecast, one.actual)))
+        others = [note for note in self.notes if note not in self.errors.notes]
+        return dataclasses.replace(
+            self,
+            curtailment=self.curtailment.with_uncertainty(errors.model),
+            errors=errors,
+            settings=self.settings | {"uncertainty": _plain(errors.record)},
+            digests=self.digests | {"the errors' data": data},
+            notes=tuple(dict.fromkeys([*others, *errors.notes])),
+        )
+
 
 def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> Definition:
     """Check the keys and read the files, whose paths are relative to `folder`."""
@@ -125,6 +143,9 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
             faults, keys["given"], feeder, known, settings, profiles, zone, folder
         )
     errors = forecast_errors(faults, keys.get("uncertainty", {}), known, folder, settings.eps)
+    table_of_errors = keys.get("uncertainty")
+    has_history = isinstance(table_of_errors, Mapping) and "history" in table_of_errors
+    check_history(faults, methods, has_history, settings.eps)
     controls = tuple(feeder.positions()) if isinstance(feeder, HasControls) else ()
     if profiles is not None:
         faults.found += sizes.size_faults(len(profiles), len(methods), len(sites), len(controls))
@@ -173,7 +194,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
     notes += [*profiles.notes, *loads.notes, *errors.notes, *layout.notes, *curtailment.notes]
     held = {rating.element for rating in curtailment.ratings}
     places = feeder.ratings() if isinstance(feeder, HasRatings) and held else ()
-    return Definition(
+    definition = Definition(
         curtailment,
         methods,
         timeline,
@@ -188,6 +209,8 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         rated_places=sum(place.element in held for place in places),
         origin=Origin(str(path.resolve()) if path else None, sorted(checksums.values())),
     )
+    # `Study.run` may be given other methods, so only the key decides here.
+    return definition.for_methods([])
 
 
 def checked_samples(faults: Faults, given: Any) -> int:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jointbounds as jb
 from powerflow_adapters import opf
 from powerflow_adapters.backends.names import did_you_mean, listed
 from powerflow_adapters.definition.faults import Faults, shown
+from powerflow_adapters.opf.calibrated import errors_needed
 from powerflow_adapters.opf.methods import StudyMethod
 from powerflow_adapters.results.object_digest import object_digest
 
@@ -44,6 +46,18 @@ def check_given(faults: Faults, methods: list[StudyMethod], has_setpoints: bool)
             f'methods: "{GIVEN}" judges your own set-points. Name them, as in '
             'given = "setpoints.csv".'
         )
+
+
+def check_history(faults: Faults, methods: list[StudyMethod], has_one: bool, eps: float) -> None:
+    """`calibrated` assumes no law, so it has nothing to go on without past errors."""
+    for method in methods:
+        if method.from_history and not has_one:
+            assert isinstance(method.method, jb.methods.Calibrated)
+            faults.add(
+                f"methods: {shown(method.name)} needs a history of forecast errors, and at least "
+                f"{errors_needed(eps, method.method.confidence):,} of them for eps = {eps:g}. Name "
+                'one under [uncertainty], as in history = "errors.csv", or use joint-ac.'
+            )
 
 
 def _named(faults: Faults, given: str) -> StudyMethod | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,13 @@ _MAX_ERROR = 10
 _SERIAL_CORRELATION = 0.5
 
 
+class Pairs(NamedTuple):
+    """Shares of the ratings, of shape (rows, sites), oldest first."""
+
+    forecast: NDArray[np.float64]
+    actual: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """Forecast errors, actual minus forecast, oldest first.
@@ -41,11 +48,15 @@ class History:
         errors: Of shape (rows, sites).
         relative_to: What they are fractions of: each site's "forecast" or its "rating".
         notes: What the user should know of how they were read.
+        pairs: The forecasts and what came, if the history holds those, whatever their level.
+        selection: The one of the `notes` that does not apply to those.
     """
 
     errors: NDArray[np.float64]
     relative_to: str
     notes: tuple[str, ...] = ()
+    pairs: Pairs | None = None
+    selection: str = ""
 
     def split(self, holdout: float) -> "Split":
         """Hold out the latest rows. A random choice would leak their weather into the fit."""
@@ -91,15 +102,19 @@ def read_history(
 
     relative_to = options.relative_to or "forecast"
     holds = options.holds or ("forecasts" if reader.has_forecasts() else "errors")
+    pairs, selection = None, ""
     if holds == "errors":
         errors, relative_to = reader.errors()
     else:
         forecast, actual = reader.pairs() if holds == "forecasts" else reader.persistence()
+        known = ~np.isnan(forecast + actual).any(axis=1)
+        pairs = Pairs(forecast[known], actual[known])
         sunny = np.asarray(~(forecast < options.min_forecast).any(axis=1))
         table.note(
             f"{sunny.sum():,} of {len(sunny):,} rows count: those with every forecast at "
             f"min_forecast = {options.min_forecast:g} of the rating or more."
         )
+        selection = table.notes[-1]
         forecast, actual = forecast[sunny], actual[sunny]
         errors = (actual - forecast) / (forecast if relative_to == "forecast" else 1)
 
@@ -110,7 +125,7 @@ def read_history(
     if len(errors) < 2:
         raise InputError(" ".join([f"{table.name}: fewer than two rows are usable.", *table.notes]))
     _note_dependence(table, errors)
-    return History(errors, relative_to, tuple(table.notes))
+    return History(errors, relative_to, tuple(table.notes), pairs, selection)
 
 
 def _paired(name: str, words: Sequence[str]) -> list[str]:

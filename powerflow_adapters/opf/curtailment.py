@@ -1,5 +1,6 @@
 """The entry point: curtailment for one feeder, step by step."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from math import nan
@@ -16,13 +17,18 @@ from powerflow_adapters.opf import check
 from powerflow_adapters.opf.controls import Positions, settle_from
 from powerflow_adapters.opf.feeder import Feeder
 from powerflow_adapters.opf.grid import Complex
-from powerflow_adapters.opf.methods import StudyMethod, study_method
+from powerflow_adapters.opf.methods import JOINT_AC, StudyMethod, study_method
 from powerflow_adapters.opf.problem import Setup, StepProblem
 from powerflow_adapters.opf.result import Replay, StepResult
 from powerflow_adapters.opf.safe_step import idle_result, promise_of, when_idle
 from powerflow_adapters.opf.settings import Setpoints, Settings, SettingsError, Site, Step
 from powerflow_adapters.opf.solve import StepSolve, add_loadings
 from powerflow_adapters.opf.uncertainty import Uncertainty
+
+UNSEEN = (
+    "The history has hardly any forecast like this step's, so its errors come from unlike ones. "
+    "Give a history from the same season."
+)
 
 # A method with this study's settings, and what `promise_of` says of it.
 _Prepared = tuple[StudyMethod, float, tuple[bool, float, float]]
@@ -77,12 +83,18 @@ class Curtailment:
         """What the user should know of the limits that are not held."""
         return self._setup.feeder.notes
 
+    def with_uncertainty(self, uncertainty: Uncertainty) -> "Curtailment":
+        """The same study, with other errors of the same sites."""
+        other = copy.copy(self)
+        other._setup, other._methods = self._setup.with_errors(uncertainty), {}
+        return other
+
     def outputs(self, step: Step, setpoints: Setpoints) -> Complex:
         """What each site injects at the forecast, with the controls at the given positions."""
         feeder = self._setup.feeder
         try:
             feeder.move_controls(setpoints.positions)
-            return StepProblem(self._setup, step, 0).point(setpoints).power_kva[0]
+            return self._problem(step, 0).point(setpoints).power_kva[0]
         finally:
             feeder.move_controls(feeder.file_positions)
 
@@ -103,15 +115,24 @@ class Curtailment:
         for name, value in (("samples", samples), ("seed", seed), ("index", step.index)):
             if not ((type(value) is int or isinstance(value, Integral)) and value >= 0):
                 raise ValueError(f"{name} must be a whole number of zero or more, not {value!r}.")
-        problem = StepProblem(setup, step, seed)
+        problem = self._problem(step, seed)
+        if problem.setup.by_level:
+            prepared = [_with_promise(problem.setup, method) for method, *_ in prepared]
+        elif problem.dark:
+            prepared = [self._in_the_dark(one) for one in prepared]
         positions: Positions | None = feeder.file_positions or None
         try:
             feeder.move_controls(positions)
             if positions and setup.settings.controls == "settle":
                 positions, _ = settle_from(problem, positions, setup.plant.idle)
-            return _results(problem, prepared, positions, samples)
+            results = _results(problem, prepared, positions, samples)
         finally:
             feeder.move_controls(feeder.file_positions)
+        levels = setup.uncertainty.levels
+        if levels and not problem.dark and not levels.has_seen(np.asarray(step.forecast_kw)):
+            for result in results.values():
+                result.guaranteed, result.warnings = False, (*result.warnings, UNSEEN)
+        return results
 
     def replay(self, step: Step, result: StepResult, errors: ArrayLike) -> Replay:
         """Run the nonlinear power flow at a result's set-points, once for each row of errors.
@@ -141,17 +162,35 @@ class Curtailment:
         finally:
             feeder.move_controls(feeder.file_positions)
 
+    def _problem(self, step: Step, seed: int) -> StepProblem:
+        problem, pooled = StepProblem(self._setup, step, seed), self._setup.uncertainty
+        if pooled.levels and (own := pooled.at(np.asarray(step.forecast_kw, float))) is not pooled:
+            return StepProblem(self._setup.with_errors(own, by_level=True), step, seed)
+        return problem
+
+    def _in_the_dark(self, prepared: _Prepared) -> _Prepared:
+        """Without sun only the load can err. Its law is known, so `joint-ac` serves a history."""
+        if not prepared[0].from_history:
+            return prepared
+        exact, distance, figures = self._prepared(JOINT_AC)
+        return replace(exact, name=prepared[0].name), distance, figures
+
     def _prepared(self, given: Any) -> _Prepared:
         name = given if isinstance(given, str) else study_method(given).name
         if name not in self._methods or self._methods[name][0] is not given:
             method, n = study_method(given), self._setup.settings.boole_n
             if isinstance(method.method, jb.methods.Boole) and method.method.n is None:
                 method = replace(method, method=replace(method.method, n=n))
-            promise = (nan, (False, nan, nan))
-            if method.method is not None:
-                promise = promise_of(self._setup, method.method)
-            self._methods[name] = (given, (method, *promise))
+            if method.from_history and self._setup.errors.samples is None:
+                raise ValueError(f"The method {name!r} needs samples of past errors.")
+            self._methods[name] = (given, _with_promise(self._setup, method))
         return self._methods[name][1]
+
+
+def _with_promise(setup: Setup, method: StudyMethod) -> _Prepared:
+    if method.method is None or method.from_history:
+        return method, nan, (False, nan, nan)
+    return method, *promise_of(setup, method.method)
 
 
 def _results(
@@ -180,7 +219,8 @@ def _results(
                 continue
         solve = solve or StepSolve(problem, positions)
         results[method.name], answer = solve.result(method, safe_distance)
-        if answer is not None:
+        # The check draws from the Gaussian, which says nothing of a method that assumes none.
+        if answer is not None and not method.from_history:
             found.append((results[method.name], answer))
     if checked:
         check.check(problem, found, samples)

@@ -1,4 +1,4 @@
-"""The methods of a study: those of `jointbounds` on a linear model, and three on the power flow."""
+"""The methods of a study: those of `jointbounds` on a linear model, and four on the power flow."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,11 @@ class StudyMethod:
     method: jb.methods.Described | None
     nonlinear: bool = False
 
+    @property
+    def from_history(self) -> bool:
+        """Whether it tests its set-points on past errors in the power flow, and assumes no law."""
+        return self.nonlinear and isinstance(self.method, jb.methods.Calibrated)
+
 
 _SUMMARY = "Like joint, but under the full, nonlinear power flow instead of a linear model."
 JOINT_AC = StudyMethod("joint-ac", _SUMMARY, jb.methods.Joint(), nonlinear=True)
@@ -27,6 +32,7 @@ UNCURTAILED = StudyMethod(
 GIVEN = StudyMethod(
     "given", "Optimises nothing: the risk at your own set-points.", None, nonlinear=True
 )
+_FROM_HISTORY = "Confirms ε on past errors, replayed through the nonlinear power flow."
 _OWN = {method.name: method for method in (JOINT_AC, UNCURTAILED, GIVEN)}
 METHODS = (*jb.methods.NAMES, *_OWN)
 
@@ -40,4 +46,6 @@ def study_method(given: Any) -> StudyMethod:
             return _OWN[given]
         raise ValueError(f"method {given!r} is unknown. Choose from: {', '.join(METHODS)}.")
     method = jb.methods.describe(given)
+    if getattr(type(method), "solve", None) is jb.methods.Calibrated.solve:
+        return StudyMethod(method.name, _FROM_HISTORY, method, nonlinear=True)
     return StudyMethod(method.name, method.summary, method)

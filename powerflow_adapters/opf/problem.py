@@ -1,5 +1,6 @@
 """One step: its sun, its load, its limits, and the power flow at any set-points."""
 
+import copy
 import math
 from functools import cached_property
 from zlib import crc32
@@ -26,14 +27,15 @@ _SITES: dict[str, type[Sites]] = {"share": Shares, "cap": Caps}
 
 
 class Setup:
-    """What all steps of a study share."""
+    """What all steps of a study share.
+
+    Attributes:
+        by_level: Whether the errors are those of one step's forecast, and of no other.
+    """
 
     def __init__(self, feeder: Feeder, settings: Settings, uncertainty: Uncertainty) -> None:
         self.feeder, self.settings, self.no_load = feeder, settings, NoLoad(feeder)
-        loads = len(feeder.loads) if feeder.each_load else 1
-        self.errors = ErrorModel.of(uncertainty, len(feeder.sites), loads)
-        self.relative_to_rating = uncertainty.relative_to == "rating"
-        self.biased = bool(self.errors.bias.any())
+        self._take(uncertainty, by_level=False)
         self.plant = Plant(feeder.sites, settings)
         self.reach = reach_of(settings.eps, len(feeder.sites))
         self.voltage = Voltage(feeder.nodes, settings)
@@ -44,6 +46,19 @@ class Setup:
         self.program: jb.ConeProgram | None = None
         # The latest no-load model, with its rows.
         self.no_load_rows: tuple[Readings[Linear], Linear] | None = None
+
+    def with_errors(self, uncertainty: Uncertainty, *, by_level: bool = False) -> "Setup":
+        """The same feeder and settings, with other errors."""
+        other = copy.copy(self)
+        other._take(uncertainty, by_level=by_level)
+        return other
+
+    def _take(self, uncertainty: Uncertainty, *, by_level: bool) -> None:
+        feeder, self.uncertainty, self.by_level = self.feeder, uncertainty, by_level
+        loads = len(feeder.loads) if feeder.each_load else 1
+        self.errors = ErrorModel.of(uncertainty, len(feeder.sites), loads)
+        self.relative_to_rating = uncertainty.relative_to == "rating"
+        self.biased = bool(self.errors.bias.any())
         # The check's draws and power. Mapping fresh pages for them would take a third of its time.
         self.scratch: tuple[np.ndarray, ...] = (np.empty(0),)
 
@@ -64,7 +79,7 @@ class StepProblem:
                 f"forecast_kw has shape {forecast.shape}; give one value for each of the "
                 f"{len(feeder.sites)} sites."
             )
-        self.dark = not np.count_nonzero(forecast)
+        self.dark = not (setup.by_level or np.count_nonzero(forecast))
         if not self.dark and not (forecast.min() >= 0 and forecast.max() < math.inf):
             raise ValueError("forecast_kw must be finite, and not negative.")
         if not 0 <= step.load_scale < math.inf:
@@ -80,7 +95,7 @@ class StepProblem:
         self.certain = self.dark and not setup.errors.loads
         expected = per_error = forecast
         if setup.relative_to_rating:
-            per_error = setup.plant.kw * (forecast > 0)
+            per_error = setup.plant.kw * (setup.by_level | (forecast > 0))
         if setup.biased:
             expected = np.maximum(forecast + per_error * setup.errors.bias, 0)
         self.sun = Sun(expected, per_error)

@@ -1,14 +1,16 @@
 """The forecast errors of the sites and of the load."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import jointbounds as jb
+from powerflow_adapters.opf.levels import Levels
 from powerflow_adapters.opf.settings import Fault, SettingsError, is_number
 
 
@@ -27,9 +29,12 @@ class Uncertainty:
         load_std: The deviation of each load, as a fraction of its forecast. The loads' errors are
             independent of the sites'.
         load_correlation: Between any two loads' errors. At 1 they all move together.
-        samples: Observed errors of shape (draws, sites), bias included. `scenario` and `cvar`
-            use them in place of Gaussian draws. Unless `cov` is given, the mean and covariance
-            of the other methods, `moment` among them, are fitted to them.
+        samples: Observed errors of shape (draws, sites), bias included. `calibrated` needs them,
+            oldest first, and `scenario` and `cvar` use them in place of Gaussian draws. Unless
+            `cov` is given, the mean and covariance of the other methods are fitted to them.
+        levels: Past forecasts, from which each step with sun gets `samples` of its own, relative
+            to the rating, and a Gaussian that is fitted to those.
+        fit: The options of `jointbounds.fit_normal` for that.
     """
 
     relative_std: ArrayLike = 0.10
@@ -40,6 +45,8 @@ class Uncertainty:
     load_std: float = 0.0
     load_correlation: float = 1.0
     samples: ArrayLike | None = None
+    levels: Levels | None = None
+    fit: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if faults := list(self._faults()):
@@ -90,6 +97,17 @@ class Uncertainty:
             )
             faults.append(Fault("correlation", cause))
         return faults
+
+    def at(self, forecast_kw: NDArray[np.float64]) -> "Uncertainty":
+        """For a step with this forecast."""
+        if self.levels is None or (samples := self.levels.errors_at(forecast_kw)) is None:
+            return self
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the study tells of too few errors once
+            fit = jb.fit_normal(samples, **self.fit)
+        return replace(
+            self, mean=fit.mean, cov=fit.cov, samples=samples, relative_to="rating", levels=None
+        )
 
     def covariance(self, sites: int) -> NDArray[np.float64]:
         """The covariance of the sites' errors, of shape (sites, sites)."""

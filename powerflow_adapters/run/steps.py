@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.opf import Curtailment, Step, StepResult
+from powerflow_adapters.opf.levels import Levels
 from powerflow_adapters.opf.methods import StudyMethod
 from powerflow_adapters.results.outcomes import (
     STEP_COLUMNS,
@@ -34,7 +35,7 @@ class StepSolver:
         samples: The nonlinear power flows that check each step and method.
         seed: Of all random draws.
         controls: The names of the regulators and capacitors.
-        held_out: Errors for the backtest, of shape (draws, sites).
+        held_out: Errors for the backtest, of shape (draws, sites), or by level.
         checksums: Of the files that the feeder was read from, by path.
     """
 
@@ -43,7 +44,7 @@ class StepSolver:
     samples: int
     seed: int
     controls: tuple[str, ...]
-    held_out: NDArray[np.float64] | None
+    held_out: NDArray[np.float64] | Levels | None
     checksums: Mapping[str, str]
 
     def solve(self, start: int, timeline: Timeline, seconds: float) -> Outcomes:
@@ -75,20 +76,28 @@ class StepSolver:
         """Each result's `_REPLAYED` columns. Methods with the same set-points share the work."""
         if self.held_out is None and measured_kw is None:
             return [[np.nan] * len(_REPLAYED)] * len(results)
+        if isinstance(self.held_out, Levels):
+            errors = self.held_out.errors_at(step.forecast_kw)
+        else:
+            errors = self.held_out if step.forecast_kw.any() else None
         keys = list(map(_setpoints_key, results))
         distinct = dict(zip(keys, results, strict=True))
-        columns = {key: self._backtest(step, measured_kw, r) for key, r in distinct.items()}
+        columns = {key: self._backtest(step, errors, measured_kw, r) for key, r in distinct.items()}
         return [columns[key] for key in keys]
 
     def _backtest(
-        self, step: Step, measured_kw: NDArray[np.float64] | None, result: StepResult
+        self,
+        step: Step,
+        errors: NDArray[np.float64] | None,
+        measured_kw: NDArray[np.float64] | None,
+        result: StepResult,
     ) -> list[float]:
         """Steps without sun have no error to replay, and would only dilute the rates."""
         replay = self.curtailment.replay
         draws = violations = measured_violation = np.nan
-        if self.held_out is not None and step.forecast_kw.any():
-            draws = len(self.held_out)
-            violations = replay(step, result, self.held_out).violated.sum()
+        if errors is not None:
+            draws = len(errors)
+            violations = replay(step, result, errors).violated.sum()
         if measured_kw is not None and measured_kw.any():
             what_came, no_error = (
                 replace(step, forecast_kw=measured_kw),
