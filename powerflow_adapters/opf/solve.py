@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from powerflow_adapters.backends.names import listed
 from powerflow_adapters.opf.answer import Answer, Route
 from powerflow_adapters.opf.assessment import assess
+from powerflow_adapters.opf.calibrated import Calibrated
 from powerflow_adapters.opf.controls import Positions, settle_from, with_controls
 from powerflow_adapters.opf.grid import Array
 from powerflow_adapters.opf.methods import GIVEN, StudyMethod
@@ -63,6 +64,8 @@ class StepSolve:
 
     def _route(self, method: StudyMethod, safe_distance: float) -> Route:
         problem, setup = self._problem, self._problem.setup
+        if method.from_history:
+            return Calibrated(problem, method)
         no_load = setup.settings.linearize == "no-load" and not method.nonlinear
         grid = setup.no_load if no_load else setup.feeder
         if problem.cornered:
