@@ -39,7 +39,6 @@ def black_box(
         model = _OnTangent(problem, setpoints_of, readings, offer, seen_pu)
         return jb.Surrogate(model.values, model.slopes, model.loading(setpoints_of(x).share))
 
-    moves = fixed is None and not problem.dark
     return jb.BlackBoxRows(
         lambda x, errors: problem.excess(setpoints_of(x), errors, grid),
         size=len(setup.limits.elements),
@@ -50,7 +49,7 @@ def black_box(
         surrogate=surrogate,
         columns=np.arange(plant.variables if fixed is None else 0),
         groups=setup.limits.groups,
-        refuge=problem.sites.all_off if moves else None,
+        refuge=problem.sites.all_off if fixed is None else None,
         suspects=problem.more_sun()[None],
         batch=setup.feeder.batch,
     )

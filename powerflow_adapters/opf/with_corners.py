@@ -34,7 +34,8 @@ NOT_SEARCHED = (
 
 _TIGHTENINGS = 5
 # How often a cost that follows the power flow is modelled anew, and the move that calls for it.
-_COST_MODELS, _STALE = 4, 0.02
+_COST_MODELS, _STALE = 6, 0.02
+_SAME_COST = 1e-3
 
 
 class WithCorners:
@@ -52,8 +53,8 @@ class WithCorners:
         problem, method = self._problem, self._method
         if self._searches:
             found = self._search(method, problem.sites.idle)
-            if found is not None and found.solved:
-                return found
+            if found is not None:
+                return self._with_second_start(found)
         linear = method if not self._searches else study_method("joint")
         if (bounded := self._bounded(linear)) is None:
             return None
@@ -61,7 +62,7 @@ class WithCorners:
             return bounded
         if not problem.noiseless:
             again = self._search(method if self._searches else study_method("joint"), bounded.x)
-            if again is not None and again.solved:
+            if again is not None:
                 if self._searches:
                     return again
                 return replace(again, status="infeasible", guaranteed=False, details={})
@@ -89,24 +90,60 @@ class WithCorners:
             tangent=None,
         )
 
+    def _with_second_start(self, found: Answer) -> Answer:
+        """Search from an envelope's answer too, where the cost has several valleys.
+
+        A share does nothing until it takes a site below its ceiling, so none may be cheaper.
+        """
+        problem, sites = self._problem, self._problem.sites
+        if not follows_flow(problem):
+            curtailed = sites.of_site(found.x) > _STALE
+            if sites.steered_at_ceiling or not curtailed.any() or len(curtailed) < 2:
+                return found
+            if not (curtailed & self._limited(sites.idle)).any():
+                return found
+        start = self._on_envelopes(study_method("boole"), None)
+        other = self._search(self._method, start.x) if start is not None and start.solved else None
+        return found if other is None else min(found, other, key=self._cost)
+
+    def _cost(self, answer: Answer) -> float:
+        return cost_of(self._problem, answer.setpoints, answer.excess)
+
     def _search(self, method: StudyMethod, start: Array) -> Answer | None:
-        problem, centre, moving = self._problem, start, follows_flow(self._problem)
-        assert method.method is not None
+        """Safe set-points with the real sites, if any are found."""
+        problem, answers = self._problem, list[Answer]()
+        if not follows_flow(problem):
+            return self._guided(method, program_of(problem), start)
         for _ in range(_COST_MODELS):
-            trial = jb.solve(
-                program_near(problem, centre) if moving else program_of(problem),
-                [kinked.black_box(problem, self._grid, centre)],
-                method=method.method if method.nonlinear else jb.methods.OnTangent(method.method),
-                rng=problem.stream(method.name),
-            ).details.get("trial")
-            if trial is None or not trial.solved:
-                return None
-            moved, centre = (trial.x - centre)[: problem.setup.plant.variables], trial.x
-            if not moving or np.abs(moved).max() < _STALE:
+            if (found := self._guided(method, program_near(problem, start), start)) is None:
                 break
-        assert trial is not None
-        x, held = problem.sites.tidy(trial.x), trial.estimates[0]
-        setpoints, linear = problem.sites.setpoints(x), trial.details["surrogate_risk"]
+            answers.append(found)
+            moved, start = (found.x - start)[: problem.setup.plant.variables], found.x
+            costs = sorted(map(self._cost, answers[-2:]))
+            flat = len(costs) > 1 and costs[1] - costs[0] <= _SAME_COST * abs(costs[0])
+            if (flat or np.abs(moved).max() < _STALE) and self._cost(found) <= min(
+                map(self._cost, answers)
+            ) + _SAME_COST * abs(costs[0]):
+                return found
+        if not answers:
+            return None
+        return replace(
+            min(answers, key=self._cost), status="user_limit", warnings=(WARNINGS["unconverged"],)
+        )
+
+    def _guided(self, method: StudyMethod, program: jb.ConeProgram, start: Array) -> Answer | None:
+        problem = self._problem
+        assert method.method is not None
+        trial = jb.solve(
+            program,
+            [kinked.black_box(problem, self._grid, start)],
+            method=method.method if method.nonlinear else jb.methods.OnTangent(method.method),
+            rng=problem.stream(method.name),
+        ).details.get("trial")
+        if trial is None or not trial.solved:
+            return None
+        x, linear = problem.sites.tidy(trial.x), trial.details["surrogate_risk"]
+        setpoints = problem.sites.setpoints(x)
         return Answer(
             x,
             setpoints,
@@ -115,7 +152,7 @@ class WithCorners:
             excess=problem.excess(setpoints, None, self._grid)[0],
             distances=trial.details["distances"],
             risk=lambda: linear,
-            held=held if method.nonlinear else None,
+            held=trial.estimates[0] if method.nonlinear else None,
             warnings=tuple(WARNINGS[doubt] for doubt in trial.doubts),
         )
 
@@ -141,7 +178,7 @@ class WithCorners:
         answer = self._assessed(answer, found)
         return replace(answer, status="user_limit", guaranteed=False, warnings=(NOT_HELD,))
 
-    def _on_envelopes(self, method: StudyMethod, shift: Array) -> Answer | None:
+    def _on_envelopes(self, method: StudyMethod, shift: Array | None) -> Answer | None:
         """The cheapest answer among a few envelopes, each of which holds for any set-points."""
         problem, sites = self._problem, self._problem.sites
         answers: dict[bytes, Answer | None] = {}
@@ -162,7 +199,7 @@ class WithCorners:
         solved = [answer for answer in answers.values() if answer is not None and answer.solved]
         if not solved:
             return steered or idle
-        return min(solved, key=lambda one: cost_of(problem, one.setpoints, one.excess))
+        return min(solved, key=self._cost)
 
     def _limited(self, x: Array) -> Mask:
         """The sites that stand at their ceilings when the sun is as high as the method fears."""
