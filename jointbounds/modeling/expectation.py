@@ -29,7 +29,8 @@ def expectation(expression: cp.Expression) -> cp.Expression:
 
     The last five are averaged over the draws of `Samples`. Under `Normal` noise their value is the
     closed form, and a solver works with a bound on it that errs on the cautious side, by at most
-    1e-5 of the noise's deviation. An optimum is then off by about 0.01 deviations.
+    1e-5 of the noise's deviation. An optimum is then off by about 0.01 deviations, or by up to
+    0.05 far in the tail. `Result.best_possible` is that of the bound.
 
     Raises:
         ValueError: The expected value has no such form.

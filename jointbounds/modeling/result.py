@@ -120,6 +120,7 @@ class Result:
         """A proven limit on the value that any method could reach while keeping every eps.
 
         Nothing can be proven of a black box, so the limit leaves out the constraints with one.
+        An expected shortage under normal noise counts as its bound, up to 1e-5 deviations more.
         """
         if "least_possible" in self.details:
             return float(self.details["least_possible"])

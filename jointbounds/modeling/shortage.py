@@ -13,7 +13,7 @@ from jointbounds.conic.cone import Array
 from jointbounds.modeling.tree import flat
 
 # In deviations: the most by which a chord lies above the curve, the longest chord, and their end.
-_ERROR, _LONGEST, _END = 1e-5, 0.1, 5.0
+_ERROR, _LONGEST, _END = 1e-5, 0.1, 7.0
 
 
 def normal_excess(mean: Array, std: Array) -> Array:

@@ -56,6 +56,14 @@ def test_newsvendor(unit):
     assert pickle.loads(pickle.dumps(problem)).solve().value == approx(result.value)
 
 
+def test_a_very_dear_shortage_is_followed_into_the_tail():
+    x, best = cp.Variable(), 100 + 20 * stats.norm.isf(1e-8)
+    cost = x + 1e8 * jb.expectation(cp.pos(jb.Normal(100, std=20) - x))
+    result = jb.Problem(cp.Minimize(cost)).solve()
+    assert x.value == approx(best, abs=0.06 * 20)
+    assert result.best_possible == approx(best + 1e8 * shortage(best, 100, 20), rel=1e-3)
+
+
 def test_a_table_of_limits_holds_with_parameters_and_in_plain_cvxpy():
     mean, spread, x = cp.Parameter((2, 3)), cp.Parameter(nonneg=True), cp.Variable((2, 3))
     std, most = np.arange(1.0, 7).reshape(2, 3), np.array([[1, 0.1, 0.01]] * 2)
