@@ -92,7 +92,7 @@ def weighted_sum(
         found = term(int(k), _part_of(goal, rtol, len(wanted)))
         value[k], low[k], high[k] = np.exp(np.array(found[:3]) + log_weights[k] - top)
         samples += found.samples
-    return _total(top, value.sum(), low.sum() * (1 - error), high.sum() * (1 + error), samples)
+    return _total(top, value.sum(), low.sum(), high.sum(), error, samples)
 
 
 def over_scales(
@@ -148,7 +148,7 @@ def over_scales(
     error += rule_error(goal)
     top += math.log(step * (places[1] - places[0]))
     samples = sum(term.samples for term in terms.values())
-    return _total(top, value, low * (1 - error), high * (1 + error), samples)
+    return _total(top, value, low, high, error, samples)
 
 
 def _part_of(goal: Goal, rtol: float, parts: int) -> Goal:
@@ -156,7 +156,11 @@ def _part_of(goal: Goal, rtol: float, parts: int) -> Goal:
     return replace(goal, rtol=min(rtol, max(_LOOSEST, goal.rtol)), samples=samples)
 
 
-def _total(log_unit: float, value: float, low: float, high: float, samples: int) -> LogRange:
+def _total(
+    log_unit: float, value: float, low: float, high: float, error: float, samples: int
+) -> LogRange:
+    low, high = low * (1 - error), high * (1 + error)
     with np.errstate(divide="ignore"):
         logs = np.minimum(np.log([value, max(low, 0.0) * (1 - 1e-12), high]) + log_unit, 0.0)
-    return LogRange(float(logs[0]), float(logs[1]), min(float(logs[2]) + 1e-12, 0.0), samples)
+    value, low, high = map(float, logs)
+    return LogRange(value, low, min(high + 1e-12, 0.0), samples, integrated=error > 0)

@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 # Below this, rounding in a logarithm is no longer small beside a tolerance on the probability. A
 # bound's logarithm is then reported as the answer: the two agree to about six digits or more.
 LOG_FLOOR = -1e8
+_QUADRATURE = "It rests on quadrature over Student's scale, whose error is tested but not proven."
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -22,7 +23,7 @@ class Estimate:
     Attributes:
         value: The estimate.
         low: The lower end of a two-sided interval at the confidence asked for. Where `samples`
-            is 0, nothing was sampled and the interval is proven.
+            is 0, nothing was sampled, and the interval is proven unless it `assumes` something.
         high: Its upper end.
         log_value: The natural logarithm of the estimate, which survives where `value` underflows.
         samples: The number of points used.
@@ -68,18 +69,19 @@ class Estimate:
             text = f"exp({self.log_value:.6g})"
         else:
             text = f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
-        basis = f"{self.samples:,} samples" if self.samples else "proven"
+        basis = f"{self.samples:,} samples" if self.samples or self.assumes else "proven"
         text = f"{text} ({basis}{'' if self.converged else ', not converged'})"
         return f"{text}. {self.assumes}" if self.assumes else text
 
 
 class LogRange(NamedTuple):
-    """A value and its interval, all as logarithms."""
+    """A value and its interval, all as logarithms, and whether they rest on quadrature."""
 
     value: float
     low: float
     high: float
     samples: int = 0
+    integrated: bool = False
 
     @classmethod
     def between(cls, low: float, high: float) -> "LogRange":
@@ -95,12 +97,13 @@ class LogRange(NamedTuple):
         if self.low > proven.high or self.high < proven.low:
             return proven._replace(samples=self.samples)
         value = min(max(self.value, proven.low), proven.high)
-        return LogRange(value, max(self.low, proven.low), min(self.high, proven.high), self.samples)
+        low, high = max(self.low, proven.low), min(self.high, proven.high)
+        return LogRange(value, low, high, self.samples, self.integrated or proven.integrated)
 
     def complement(self) -> "LogRange":
         """Return one minus the probability."""
         value, high, low = (log_complement(log) for log in self[:3])
-        return LogRange(value, low, high, self.samples)
+        return self._replace(value=value, low=low, high=high)
 
     def relative_error(self) -> float:
         """Return half the interval's width as a fraction of the value."""
@@ -113,7 +116,9 @@ class LogRange(NamedTuple):
     def estimate(self, *, converged: bool) -> Estimate:
         """Leave the logarithms."""
         value, low, high = (math.exp(log) for log in self[:3])
-        return Estimate(value, low, high, float(self.value), self.samples, bool(converged))
+        # A sampled interval claims no proof in any case.
+        assumes = _QUADRATURE if self.integrated and not self.samples else ""
+        return Estimate(value, low, high, float(self.value), self.samples, bool(converged), assumes)
 
 
 def binomial_interval(hits: float, count: int, confidence: float) -> tuple[float, float]:

@@ -117,7 +117,9 @@ class Student(Family):
 
     def proven_risk(self, slabs: Slabs) -> LogRange:
         bounds = self.bounds(slabs)
-        return within_bounds(bounds) if bounds.pair_rows else first_order(self.log_risks(slabs))
+        if not bounds.pair_rows:
+            return first_order(self.log_risks(slabs))
+        return within_bounds(bounds)._replace(integrated=bounds.pair_rows > 1)
 
     def risk(self, slabs: Slabs, goal: Goal) -> LogRange:
         proven = self.proven_risk(slabs)

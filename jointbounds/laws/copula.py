@@ -48,6 +48,9 @@ class Marginal:
             with _quietly():
                 median, mean = float(distribution.median()), float(distribution.mean())
                 variance = float(distribution.var() if self._is_frozen else distribution.variance())
+                # SciPy's formula may give a number where there is no mean: invweibull(0.8).
+                least, most = distribution.support()
+                mean = mean if least <= mean <= most else np.inf
                 self.centre = mean if isfinite(mean) else median
                 low, high = self.errors(np.array([-1.0, 1.0]))
         except (AttributeError, TypeError, ValueError):

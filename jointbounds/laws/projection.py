@@ -107,6 +107,7 @@ class Projection:
         if own.max() in (0, -inf):
             return proven
         proven = LogRange.between(proven.low - _ERROR, proven.high + _ERROR)
+        proven = proven._replace(integrated=bool((self._light * self._heavy).any()))
         if goal.is_met(proven):
             return proven
         error = averages.rule_error(goal) if self._heavy.any() else 0.0

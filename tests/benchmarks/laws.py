@@ -9,7 +9,7 @@ import numpy as np
 import jointbounds as jb
 from tests.benchmarks.coverage import TARGET, covers, table_row
 from tests.gaussian.known import equicorrelated
-from tests.laws.truth import MODELS, varied_outcome
+from tests.laws.truth import MODELS, drawn_outcome, varied_outcome
 
 
 def timed(function, *arguments):
@@ -37,13 +37,13 @@ def print_figures():
     print(f"| Dunnett's value, 3 groups, 10 degrees | {margin:.5f} | 2.75900 | | {seconds:.2f} |")
 
 
-def print_coverage(cases):
+def print_coverage(heading, outcome_of, cases):
     groups = defaultdict(list)
-    for kind, *outcome in map(varied_outcome, range(cases)):
-        groups[f"`{kind}`"].append(outcome)
+    for kind, *outcome in map(outcome_of, range(cases)):
+        groups[kind if " " in kind else f"`{kind}`"].append(outcome)
     groups["**all**"] = outcomes = [outcome for group in groups.values() for outcome in group]
     print(
-        "\n| law | cases | covered | of them sampled | covered among those "
+        f"\n| {heading} | cases | covered | of them sampled | covered among those "
         "| truth above interval | worst error | not converged |"
     )
     print("| --- " * 8 + "|")
@@ -58,7 +58,8 @@ def main():
     parser.add_argument("--cases", type=int, default=1000)
     options = parser.parse_args()
     print_figures()
-    print_coverage(options.cases)
+    print_coverage("law", varied_outcome, options.cases)
+    print_coverage("from draws, to 5%", drawn_outcome, options.cases)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jointbounds as jb
-from tests.laws.truth import varied_outcome
+from tests.laws.truth import DRAWN, drawn_outcome, varied_outcome
 
 
 def test_intervals_cover_exact_risks():
@@ -111,3 +111,26 @@ LABELLED = pd.DataFrame(np.eye(2), index=["b", "a"], columns=["b", "a"])
 def test_bad_arguments_are_named(kind, arguments, message):
     with pytest.raises(ValueError, match=message):
         kind(*arguments)
+
+
+def test_intervals_cover_exact_risks_that_have_no_formula_here():
+    outcomes = [drawn_outcome(seed, risks=[0.05], rtol=0.1)[1:] for seed in range(len(DRAWN))]
+    assert all(found.samples and found.low <= exact <= found.high for found, exact in outcomes)
+
+
+def test_what_rests_on_quadrature_is_not_called_proven():
+    one, pair = jb.StudentT(0, 1, df=4), jb.GaussianSystem(np.eye(2), upper=3, df=4)
+    assert str(jb.risk(one <= 3)).endswith("(proven)")
+    for found in (
+        pair.risk(),
+        pair.probability(),
+        pair.margin(0.05).risk,
+        jb.risk(one + jb.Normal() <= 3),
+        jb.risk(jb.StudentT([0, 0], 1, df=4) <= 3),
+    ):
+        assert "(0 samples). It rests on quadrature" in str(found)
+
+
+def test_a_mean_that_scipy_makes_up_is_refused():
+    with pytest.raises(ValueError, match="too heavy"):
+        jb.expectation(jb.Copula(stats.invweibull(0.8)))

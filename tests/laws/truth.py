@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import ndtr
 
 import jointbounds as jb
@@ -102,3 +102,53 @@ def varied_outcome(seed, sizes=(3, 4, 6, 10, 20)):
         noise = jb.StudentT(0, case.cov, df)
         return kind, jb.risk([noise >= case.lower, noise <= case.upper], rng=seed), case.exact_risk
     return kind, jb.risk(case.constraints, rng=seed), case.exact_risk
+
+
+def _sums_of_gammas(rng, risk):
+    shapes = rng.uniform(0.5, 4, (rng.integers(1, 5), rng.integers(2, 4)))
+    noise = jb.Copula([stats.gamma(shape) for shape in shapes.ravel()])
+    sums = np.kron(np.eye(len(shapes)), np.ones(shapes.shape[1])) @ noise
+    own = -math.expm1(math.log1p(-risk) / len(shapes))
+    return [sums <= stats.gamma(shapes.sum(axis=1)).isf(own)]
+
+
+def _product_of_lognormals(rng, risk):
+    n = rng.integers(2, 8)
+    sigma, correlation = rng.uniform(0.2, 1, n), equicorrelated(n, rng.uniform(0, 0.9))
+    noise = jb.Copula([stats.lognorm(one) for one in sigma], correlation)
+    return [cp.sum(cp.log(noise)) <= stats.norm.isf(risk) * math.sqrt(sigma @ correlation @ sigma)]
+
+
+def _sum_of_cauchys(rng, risk):
+    widths = rng.uniform(0.2, 2, rng.integers(2, 5))
+    total = sum(jb.StudentT(0, width**2, df=1) for width in widths)
+    return [total <= stats.cauchy(scale=widths.sum()).isf(risk)]
+
+
+def _length_under_student(rng, risk):
+    n, df = rng.integers(2, 8), rng.choice([1, 4, 30])
+    return [cp.sum_squares(jb.StudentT(np.zeros(n), 1, df)) <= n * stats.f(n, df).isf(risk)]
+
+
+def _length_under_a_mixture(rng, risk):
+    n, rare = rng.integers(2, 8), rng.choice([0.2, 1e-2, 1e-4])
+    weights, variances = np.array([1 - rare, rare]), np.array([1, rng.uniform(2, 9)])
+    limit = optimize.brentq(lambda u: weights @ stats.chi2.sf(u / variances, n) / risk - 1, 0, 1e3)
+    return [cp.sum_squares(jb.Mixture(weights, [np.zeros(n)] * 2, variances)) <= limit]
+
+
+# Each makes constraints with a given risk, for which the product has no formula.
+DRAWN = [
+    _sums_of_gammas,
+    _product_of_lognormals,
+    _sum_of_cauchys,
+    _length_under_student,
+    _length_under_a_mixture,
+]
+
+
+def drawn_outcome(seed, risks=(0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6), rtol=0.05):
+    """As `varied_outcome`, for risks that are estimated from draws of the law."""
+    rng, kind = np.random.default_rng(seed), DRAWN[seed % len(DRAWN)]
+    risk = rng.choice(risks)
+    return kind.__name__.replace("_", " ").strip(), jb.risk(kind(rng, risk), rtol, rng=seed), risk
