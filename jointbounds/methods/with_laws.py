@@ -1,6 +1,7 @@
 """Which methods know that noise may have a law other than the normal one."""
 
 from jointbounds.methods.boole import Boole
+from jointbounds.methods.calibrated import Calibrated
 from jointbounds.methods.cvar import CVaR
 from jointbounds.methods.deterministic import Deterministic
 from jointbounds.methods.individual import Individual
@@ -12,7 +13,17 @@ from jointbounds.methods.on_tangent import OnTangent
 from jointbounds.methods.scenario import Scenario
 from jointbounds.rows.solution import Method
 
-_TAKE_LAWS = (Joint, LeastRisk, Boole, Individual, Scenario, CVaR, Moment, Deterministic)
+_TAKE_LAWS = (
+    Joint,
+    LeastRisk,
+    Boole,
+    Individual,
+    Calibrated,
+    Scenario,
+    CVaR,
+    Moment,
+    Deterministic,
+)
 
 
 def require_laws(method: Method) -> None:

@@ -125,6 +125,14 @@ class Normal(RandomVector):
         super().__init__(centre if centre.shape else centre * np.ones(shape), root, name)
 
 
+class Average(cp.Constant):
+    """The mean of some draws, which it keeps so that their use in a model can be traced."""
+
+    def __init__(self, draws: Array) -> None:
+        super().__init__(draws.mean(axis=0))
+        self.draws = draws
+
+
 class Samples(RandomVector):
     """Noise of any distribution, known through independent draws.
 
@@ -164,7 +172,7 @@ class Samples(RandomVector):
                 )
             self.held_out_draws = others
             self.held_out = (others - centre).reshape(len(others), -1)
-        super().__init__(cp.Constant(centre), factor_of_samples(self.errors), name)
+        super().__init__(Average(values), factor_of_samples(self.errors), name)
 
 
 def random_vectors(item: Any) -> list[RandomVector]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.matrix_form import solve_checked
-from jointbounds.methods import Calibrated, Joint, LeastRisk, Method
+from jointbounds.methods import Calibrated, Joint, LeastRisk, Method, Scenario
 from jointbounds.methods.names import DEFAULT, method_for
 from jointbounds.modeling import tables
 from jointbounds.modeling.atoms import nodes_of
@@ -21,7 +21,7 @@ from jointbounds.modeling.objective import SoleObjective
 from jointbounds.modeling.other_solvers import CvxpySolver
 from jointbounds.modeling.pieces import refuse_equality
 from jointbounds.modeling.result import Result
-from jointbounds.modeling.reuse import reuse_of_samples
+from jointbounds.modeling.reuse import withdraw_if_reused
 from jointbounds.modeling.shortage import NormalExcess
 from jointbounds.modeling.simulation import Snapshot
 from jointbounds.modeling.tree import shown
@@ -170,10 +170,8 @@ class Problem:
         solution = solve_checked(
             chosen, compiled.program, compiled.constraints, generator, written_as
         )
-        tested = isinstance(chosen, Calibrated) and solution.guaranteed
-        if tested and (reuse := reuse_of_samples(*self._given)):
-            solution.guaranteed, solution.remark = False, reuse
-            solution.ceilings, solution.known_risks = [1.0] * len(self.chances), None
+        if isinstance(chosen, Calibrated | Scenario):
+            withdraw_if_reused(solution, *self._given)
 
         x, value = solution.x, self.sign * solution.value
         self.compiler.unpack(x, solution.multipliers)

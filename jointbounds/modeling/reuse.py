@@ -1,36 +1,63 @@
-"""Samples cannot test a decision that their own average has helped to choose."""
+"""Samples cannot vouch for a decision that their own average has helped to choose."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
+from jointbounds.conic.cone import Array
 from jointbounds.modeling.atoms import nodes_of, parts_of
 from jointbounds.modeling.chance import Chance
-from jointbounds.modeling.noise import Samples
+from jointbounds.modeling.noise import Average, Samples
+from jointbounds.rows.solution import Solution
 
 
-def reuse_of_samples(objective: Any, constraints: Sequence[Any]) -> str:
-    """A message if `Samples` of a chance constraint also move the decision by an `expectation`.
+def withdraw_if_reused(solution: Solution, objective: Any, constraints: Sequence[Any]) -> None:
+    """Take back what rests on the samples' independence of the model, if they lack it."""
+    if solution.x is None or (vector := _reused(objective, constraints)) is None:
+        return
+    if solution.guaranteed:
+        solution.remark = (
+            f"eps is not guaranteed, since the draws of {vector.name()} also stand in "
+            "jb.expectation, so they helped to choose the decision that they vouch for. Give the "
+            "expectation other draws."
+        )
+    solution.guaranteed, solution.known_risks = False, None
+    solution.ceilings = [1.0] * len(solution.ceilings)
+    if "risk_bound" in solution.details:
+        solution.details["risk_bound"] = [1.0] * len(solution.details["risk_bound"])
 
-    Every expectation holds the `centre` of its random vectors.
-    """
+
+def _reused(objective: Any, constraints: Sequence[Any]) -> Samples | None:
+    """`Samples` of a chance constraint whose draws also move the decision by an `expectation`."""
     chances = [item for item in constraints if isinstance(item, Chance)]
+    vectors = [v for item in chances for v in item.noise if isinstance(v, Samples)]
+    if not vectors:
+        return None
     limits = [item for item in constraints if isinstance(item, cp.Constraint)]
     limits += [constraint for item in chances for _, constraint in item.written]
-    for vector in {id(v): v for item in chances for v in item.noise}.values():
-        if isinstance(vector, Samples) and (
-            any(node is vector.centre for node in nodes_of(limits))
-            or _moves_the_optimum(objective, vector.centre)
-        ):
-            return (
-                f"eps is not guaranteed, since {vector.name()} also stands in jb.expectation, so "
-                "the samples that tested the decision helped to choose it. Give the expectation "
-                "Samples of its own: other draws, or the first ones, which only shape the decision."
-            )
-    return ""
+    averages = _averages(limits)
+    averages += [one for one in _averages([objective.expr]) if _moves_the_optimum(objective, one)]
+    return next((v for v in vectors if any(_share(v.draws, a.draws) for a in averages)), None)
+
+
+def _averages(roots: Sequence[Any]) -> list[Average]:
+    """Every expectation holds the `centre` of its random vectors."""
+    return [node for node in nodes_of(roots) if isinstance(node, Average)]
+
+
+def _share(draws: Array, others: Array) -> bool:
+    """Whether some entry has the same draws in both, as when one table is wrapped twice."""
+    if len(draws) != len(others):
+        return False
+    own, other = (
+        {entry.tobytes() for entry in table.reshape(len(table), -1).T if np.ptp(entry)}
+        for table in (draws, others)
+    )
+    return bool(own & other)
 
 
 def _moves_the_optimum(objective: cp.Minimize | cp.Maximize, centre: cp.Expression) -> bool:

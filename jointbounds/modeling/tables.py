@@ -25,7 +25,7 @@ _FOR_GAUSSIANS = (
     "hunter",
     "joint",
 )
-_FOR_SAMPLES = ("deterministic", "calibrated", "cvar", "scenario", "moment")
+_FOR_SAMPLES = ("deterministic", "calibrated", "cvar", "scenario")
 _FOR_OTHER_LAWS = ("deterministic", "individual", "boole", "joint")
 
 
@@ -52,9 +52,10 @@ def compare(
         methods = ["joint"]
     elif methods is None:
         vectors = [v for item in problem.chances for v in item.noise]
-        methods = _FOR_SAMPLES if any(isinstance(v, Samples) for v in vectors) else _FOR_GAUSSIANS
-        if methods is _FOR_GAUSSIANS and any(v.law is not None for v in vectors):
-            methods = _FOR_OTHER_LAWS
+        moments = [v.law.moments for v in vectors if v.law is not None]
+        methods = _FOR_OTHER_LAWS if moments else _FOR_GAUSSIANS
+        if any(isinstance(v, Samples) for v in vectors):
+            methods = _FOR_SAMPLES if min(moments, default=2) < 2 else (*_FOR_SAMPLES, "moment")
     methods = [methods] if isinstance(methods, str) else methods
     records = []
     for method in methods:

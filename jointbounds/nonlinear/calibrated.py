@@ -178,7 +178,7 @@ def _draws(model: Model, constraint: Constraint) -> Array:
         samples=constraint.samples,
         eps=constraint.eps,
     )
-    vars(alike).update(law=getattr(constraint, "law", None))
+    alike.law = constraint.law
     return draws_for(model, alike, count_for(constraint))
 
 

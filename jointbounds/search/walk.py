@@ -23,6 +23,8 @@ LEAST_TO_SHAPE = 10
 _SHARE_TO_SHAPE = 0.22
 # Neighbouring samples count as dependent past this correlation, and this many standard errors.
 _DEPENDENT, _ERRORS = 0.2, 4.0
+# So many samples in a row show a copy, and failures this unlikely at a risk of eps show a drift.
+_RUN, _REFUTED = 10, 1e-4
 
 
 def least_to_test(eps: float, confidence: float) -> int:
@@ -153,25 +155,13 @@ class Walk:
 
     def dependence(self) -> str:
         """What speaks against independent samples, if anything."""
+        assert self.point is not None
+        x = np.asarray(self.point.x)
         for test, excess in zip(self.tests, self.excesses, strict=True):
-            if test.constraint.samples is None:
-                continue
-            excess = np.nan_to_num(excess, nan=0.0, posinf=0.0, neginf=0.0)
-            std = excess.std(axis=0)
-            if not (varies := std > 1e-12 * np.abs(excess[0])).any():
-                continue
-            worst = (excess[:, varies] / std[varies]).max(axis=1)
-            # Ranks, since a single outlier would decide the plain correlation.
-            ordered = np.sort(worst)
-            ranks = ordered.searchsorted(worst) + ordered.searchsorted(worst, "right") - len(worst)
-            alike = float(ranks[1:] @ (1.0 * ranks[:-1]) / max(ranks @ (1.0 * ranks), 1.0))
-            if alike > max(_DEPENDENT, _ERRORS / np.sqrt(len(worst))):
-                return (
-                    f"Each sample resembles the one before it (correlation {alike:.2f}), as in a "
-                    "time series or a sorted table. They were split in order and the later ones "
-                    "confirm eps, but only independent samples guarantee it. Keep samples that "
-                    "lie further apart, or shuffle those that were sorted."
-                )
+            if test.constraint.samples is not None and (
+                doubt := _resemblance(excess) or _repetition(test.draws) or _drift(test, x)
+            ):
+                return doubt
         return ""
 
     def refusal(self) -> str:
@@ -190,3 +180,52 @@ class Walk:
             f"samples, and at most {test.allowed:,} would confirm eps = {test.constraint.eps:g}. "
             f"That does not prove the problem infeasible.{hint}"
         )
+
+
+def _resemblance(excess: Array) -> str:
+    excess = np.nan_to_num(excess, nan=0.0, posinf=0.0, neginf=0.0)
+    std = excess.std(axis=0)
+    if not (varies := std > 1e-12 * np.abs(excess[0])).any():
+        return ""
+    worst = (excess[:, varies] / std[varies]).max(axis=1)
+    # Ranks, since a single outlier would decide the plain correlation.
+    ordered = np.sort(worst)
+    ranks = ordered.searchsorted(worst) + ordered.searchsorted(worst, "right") - len(worst)
+    alike = float(ranks[1:] @ (1.0 * ranks[:-1]) / max(ranks @ (1.0 * ranks), 1.0))
+    if not alike > max(_DEPENDENT, _ERRORS / np.sqrt(len(worst))):
+        return ""
+    return (
+        f"Each sample resembles the one before it (correlation {alike:.2f}), as in a time series "
+        "or a sorted table. They were split in order and the later ones confirm eps, but only "
+        "independent samples guarantee it. Keep samples that lie further apart, or shuffle those "
+        "that were sorted."
+    )
+
+
+def _repetition(draws: Array) -> str:
+    """Ten different samples recur in order by a chance of at most 1e-10, even in discrete data."""
+    first = draws[:_RUN]
+    if len(np.unique(first, axis=0)) < _RUN:
+        return ""
+    for start in np.flatnonzero((draws == first[0]).all(axis=1))[1:]:
+        if np.array_equal(draws[start : start + _RUN], first):
+            return (
+                f"The samples start again after the first {start:,}. Copies confirm nothing, so "
+                "eps is not guaranteed. Give each sample once."
+            )
+    return ""
+
+
+def _drift(test: Test, x: Array) -> str:
+    """The samples that shaped a decision flatter it, so they should not refute it."""
+    rows, count = test.constraint, len(test.shaping)
+    if isinstance(rows, BlackBoxRows) and rows.calls is not None:
+        return ""
+    failed = failures(test.excess(x, test.shaping))
+    if bdtr(count - failed, count, 1 - rows.eps) > _REFUTED:
+        return ""
+    return (
+        f"The later samples confirm eps, but the decision fails in {failed:,} of the first "
+        f"{count:,}. So the samples change along the table, and eps is not guaranteed. Shuffle "
+        "them if they were sorted, or leave out those that no longer apply."
+    )

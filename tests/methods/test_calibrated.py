@@ -154,7 +154,41 @@ def test_a_time_series_is_not_called_independent():
     assert "time series" in result.message
 
 
-def test_samples_that_move_the_cost_cannot_test_the_decision():
+def test_sorted_or_copied_samples_are_not_called_independent():
+    # Most of these tie at 0, so neighbours among the later ones look no more alike than others.
+    rare = np.sort(drawn(stats.expon, 1000) * (np.arange(1000) < 200))[::-1]
+    x = cp.Variable()
+    boxed = jb.chance(jb.blackbox(lambda e: e, jb.Samples(rare)) <= x, 0.05)
+    for problem, cause in [
+        (covering(rare)[0], "change along the table"),
+        (jb.Problem(cp.Minimize(x), [boxed]), "change along the table"),
+        (covering(np.tile(drawn(stats.expon, 60), 10))[0], "after the first 60"),
+    ]:
+        result = problem.solve()
+        assert not result.guaranteed
+        assert cause in result.message
+
+
+@pytest.mark.parametrize("through", [lambda e: e, lambda e: jb.blackbox(lambda e: e, e)])
+def test_samples_may_stand_beside_a_law(through):
+    x = cp.Variable(2)
+    seen = jb.chance(jb.Samples(drawn(stats.expon, 2000)) <= x[0], 0.1)
+    known = jb.chance(through(jb.StudentT(0, 1, df=1.5)) <= x[1], 0.1)
+    problem = jb.Problem(cp.Minimize(cp.sum(x)), [seen, known])
+    assert problem.solve().guaranteed
+    assert 0.04 < stats.expon.sf(x.value[0]) < 0.1
+    assert 0.04 < stats.t(1.5).sf(x.value[1]) < 0.1
+
+
+def test_compare_leaves_out_moment_beside_a_law_without_a_variance():
+    x = cp.Variable()
+    noises = jb.Samples(drawn(stats.expon, 200)), jb.StudentT(0, 1, df=1.5)
+    table = jb.Problem(cp.Minimize(x), [jb.chance(one <= x, 0.2) for one in noises]).compare()
+    assert list(table.index) == ["deterministic", "calibrated", "cvar", "scenario"]
+
+
+@pytest.mark.parametrize("method", ["calibrated", "scenario"])
+def test_samples_that_move_the_cost_cannot_test_the_decision(method):
     draws, x = drawn(stats.expon(), 400), cp.Variable()
     demand = jb.Samples(draws)
     covered = jb.chance(x >= demand, 0.1)
@@ -162,9 +196,11 @@ def test_samples_that_move_the_cost_cannot_test_the_decision():
         (x + jb.expectation(x - demand), True),
         (x + jb.expectation(cp.pos(demand - x)), False),
         (jb.expectation(demand * x), False),
-        (x + jb.expectation(cp.pos(jb.Samples(draws[:80]) - x)), True),
+        (jb.expectation(jb.Samples(np.c_[-draws, draws])[1] * x), False),
+        (x + jb.expectation(cp.pos(jb.Samples(np.arange(80) / 40) - x)), True),
     ]:
-        result = jb.Problem(cp.Minimize(cost), [covered]).solve()
+        result = jb.Problem(cp.Minimize(cost), [covered]).solve(method)
+        assert (result.risk[covered].high <= 0.1) == guaranteed
         assert result.guaranteed == guaranteed == ("jb.expectation" not in result.message)
 
 
