@@ -31,7 +31,8 @@ class Caps(Sites):
         return plant.zeros, np.where(x_of_site > 0, (1 - x_of_site) * self._highest_kw, needless)
 
     def alpha(self, setpoints: Setpoints) -> Array:
-        return self.lost_kw(setpoints) / np.maximum(self.sun.expected_kw, 1e-100)
+        # With errors wider than the forecast, more than the forecast can be lost.
+        return np.minimum(self.lost_kw(setpoints) / np.maximum(self.sun.expected_kw, 1e-100), 1)
 
     def marginals(self, x_of_site: Array) -> tuple[Array, Array]:
         mean, cap = self.sun.expected_kw, (1 - x_of_site) * self._highest_kw

@@ -9,7 +9,7 @@ from scipy.special import betainc
 
 import jointbounds as jb
 from powerflow_adapters.opf.answer import Answer
-from powerflow_adapters.opf.grid import Array
+from powerflow_adapters.opf.grid import Array, Points
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.result import Replay, StepResult
 from powerflow_adapters.opf.settings import Setpoints
@@ -91,8 +91,8 @@ def _counts(problem: StepProblem, choices: Sequence[Setpoints], samples: int) ->
                 setup.plant.plain_output(setpoints, kw, power)
                 readings = setup.feeder.read(problem.injections(power, load))
             else:
-                readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
-            outside, diverged = problem.limits.broken(readings, load)
+                power[:], readings = problem.flow(setup.plant.offer(setpoints, kw), load)
+            outside, diverged = problem.limits.broken(readings, Points(power, load))
             failed = np.any([part.any(axis=1) for part in outside], axis=0)
             own += [np.count_nonzero(part) for part in (failed, outside[0], diverged)]
     return counts
@@ -109,6 +109,10 @@ def _record(
         result.warnings += (DRAWS_DIVERGED,)
     if result.guaranteed and refutes(failed, draws, problem.setup.settings.eps):
         result.warnings += (CHECK_FAILED,)
+        if not np.isnan(result.held_risk):
+            # The claim was about the power flow itself, so it is withdrawn.
+            result.guaranteed = False
+            result.status = "risky" if result.status == "safe" else "user_limit"
 
 
 def replay(problem: StepProblem, setpoints: Setpoints, errors: Array) -> Replay:
@@ -120,8 +124,7 @@ def replay(problem: StepProblem, setpoints: Setpoints, errors: Array) -> Replay:
         part = slice(first, first + setup.feeder.batch)
         kw = np.maximum(forecast + kw_per_error * errors[part], 0)
         load = np.tile(problem.load, (len(kw), 1))
-        readings = problem.flow(setup.plant.offer(setpoints, kw), load)[1]
-        excess = problem.limits.excess(readings, load)
+        excess = problem.excess_of(setup.plant.offer(setpoints, kw), load)
         v_pu = setup.voltage.of_rows(excess)
         worst[part], v_low[part], v_high[part] = excess.max(1), v_pu.min(1), v_pu.max(1)
     return Replay(~(worst <= 0), np.isnan(worst), v_low, v_high)

@@ -53,6 +53,13 @@ class Readings(NamedTuple, Generic[T]):
     seen_pu: T
 
 
+class Points(NamedTuple):
+    """Operating points: the sites' power, and the load in the terms of `Linear`, in each draw."""
+
+    power_kva: Complex
+    load: Array
+
+
 class Grid(Protocol):
     """The feeder, with its controls where they stand, or a model of it."""
 

@@ -9,13 +9,17 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 import jointbounds as jb
 from powerflow_adapters.opf import curves
-from powerflow_adapters.opf.grid import Array, Complex, Grid, Indices, Linear, Readings
+from powerflow_adapters.opf.grid import Array, Grid, Indices, Linear, Points
 from powerflow_adapters.opf.plant import Offer
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.settings import Setpoints
+
+# As shares of a rating: a flow this near to its limit, which its tangent understates by this much.
+_NEAR, _TURNED = 0.25, 0.05
 
 
 def black_box(
@@ -36,7 +40,9 @@ def black_box(
             power = plant.output(offer)
         if (readings := grid.linear(problem.injections(power, load))) is None:
             return None
-        model = _OnTangent(problem, setpoints_of, readings, offer, seen_pu)
+        rows = problem.limits.tangent(readings, Points(power, load))
+        turned = _turned_flows(problem, grid, setpoints_of(x), rows)
+        model = _OnTangent(problem, setpoints_of, rows, turned, readings.seen_pu, offer, seen_pu)
         return jb.Surrogate(model.values, model.slopes, model.loading(setpoints_of(x).share))
 
     return jb.BlackBoxRows(
@@ -55,24 +61,48 @@ def black_box(
     )
 
 
+def _turned_flows(
+    problem: StepProblem, grid: Grid, setpoints: Setpoints, rows: Linear
+) -> list[Linear]:
+    """Further tangents of the loadings, where one of them nears its limit in the other direction.
+
+    A flow's magnitude is convex, so the largest of its tangents is the nearest to it.
+    """
+    setup, count = problem.setup, len(problem.setup.loading.elements)
+    if not count:
+        return []
+    std = np.linalg.norm(setup.errors.factor, axis=1)
+    std[len(setup.plant.kw) :] *= -1
+    kw, load = problem.available((0.5 - ndtri(setup.settings.eps)) * np.array([std, -std]))
+    power, readings = problem.flow(setup.plant.offer(setpoints, kw), load, grid)
+    flows = slice(len(rows.intercept) - count, None)
+    truth = problem.limits.excess(readings, Points(power, load))[:, flows]
+    missed = (truth > -_NEAR) & (truth - rows.entries(flows).at(power, load) > _TURNED)
+    tangents = []
+    for draw in np.flatnonzero(missed.any(axis=1)):
+        at = Points(power[draw, None], load[draw, None])
+        if (linear := grid.linear(problem.injections(*at))) is not None:
+            tangents.append(problem.limits.tangent(linear, at).entries(flows))
+    return tangents
+
+
 class _OnTangent:
-    """The real sites on linear readings, which were taken at this offer and these voltages."""
+    """The real sites on linear rows, which were taken at this offer and these voltages."""
 
     def __init__(
         self,
         problem: StepProblem,
         setpoints_of: Callable[[Array], Setpoints],
-        readings: Readings[Linear],
+        rows: Linear,
+        turned: list[Linear],
+        seen: Linear,
         offer: Offer,
         seen_pu: Array | None,
     ) -> None:
         self._problem, self._plant, self._setpoints_of = problem, problem.setup.plant, setpoints_of
-        self._open = self._closed = problem.limits.tangent(readings)
-        # Past zero, a flow's magnitude is the mirror image of its tangent.
-        mirror = Linear(*(-part for part in readings.loading))
-        self._turned = problem.loading.tangent(readings._replace(loading=mirror))
-        self._first_flow = len(self._open.intercept) - len(mirror.intercept)
-        self._seen, self._seen_pu = readings.seen_pu, seen_pu
+        self._open = self._closed = rows
+        self._turned, self._seen, self._seen_pu = turned, seen, seen_pu
+        self._first_flow = len(rows.intercept) - len(problem.setup.loading.elements)
         if seen_pu is not None:
             answer = self._plant.per_seen_pu(offer, seen_pu)[0]
             self._closed = curves.answered(self._plant, self._open, self._seen, answer)
@@ -83,32 +113,35 @@ class _OnTangent:
         power = offer.kw if as_offered else self._plant.output(offer, seen_pu)
         linear = self._open if len(rows) == len(self._open.intercept) else self._open.entries(rows)
         values = linear.at(power, load)
-        if len(flows := np.flatnonzero(rows >= self._first_flow)):
-            values[:, flows] = np.maximum(
-                values[:, flows], self._turned_at(power, load, rows[flows])
-            )
+        for turned in self._turned:
+            flows = np.flatnonzero(rows >= self._first_flow)
+            other = turned.entries(rows[flows] - self._first_flow).at(power, load)
+            values[:, flows] = np.maximum(values[:, flows], other)
         return values
 
     def slopes(self, x: Array, errors: Array, rows: Indices) -> Array:
         """The curves' answer is taken to be the same in all draws, which is enough to steer."""
-        plant, sites, linear = self._plant, self._problem.sites, self._closed.entries(rows)
+        plant, sites = self._plant, self._problem.sites
         offer, load, seen_pu = self._at_rest(x, errors)
-        power = sites.offered_slope(sites.of_site(x), offer.available_kw)[:, None]
-        if plant.plain:
-            slopes = linear.per_kw * power
-        else:
-            gain = plant.per_offered_kw(offer, seen_pu)[:, None]
-            slopes = (linear.per_kw * gain.real + linear.per_kvar * gain.imag) * power
-        slopes, some = plant.by_variable(slopes), plant.dispatched
-        if len(some):
-            by_kvar = (linear.per_kvar * plant.kva)[:, some]
-            slopes = np.dstack([slopes, np.broadcast_to(by_kvar, (len(errors), *by_kvar.shape))])
-        if len(flows := np.flatnonzero(rows >= self._first_flow)):
-            output = plant.output(offer, seen_pu)
-            ahead = self._open.entries(rows[flows]).at(output, load)
-            slopes[:, flows] *= np.where(self._turned_at(output, load, rows[flows]) > ahead, -1, 1)[
-                ..., None
-            ]
+        offered = sites.offered_slope(sites.of_site(x), offer.available_kw)[:, None]
+        gain = None if plant.plain else plant.per_offered_kw(offer, seen_pu)[:, None]
+
+        def slopes_of(linear: Linear) -> Array:
+            by_kw = linear.per_kw
+            if gain is not None:
+                by_kw = by_kw * gain.real + linear.per_kvar * gain.imag
+            slopes = plant.by_variable(by_kw * offered)
+            if not len(plant.dispatched):
+                return slopes
+            by_kvar = (linear.per_kvar * plant.kva)[:, plant.dispatched]
+            return np.dstack([slopes, np.broadcast_to(by_kvar, (len(errors), *by_kvar.shape))])
+
+        slopes = slopes_of(self._closed.entries(rows))
+        for turned in self._turned:
+            flows, power = np.flatnonzero(rows >= self._first_flow), plant.output(offer, seen_pu)
+            other = turned.entries(rows[flows] - self._first_flow)
+            leads = other.at(power, load) > self._open.entries(rows[flows]).at(power, load)
+            slopes[:, flows] = np.where(leads[..., None], slopes_of(other), slopes[:, flows])
         return slopes
 
     def loading(self, share: Array) -> Array:
@@ -121,10 +154,6 @@ class _OnTangent:
         if not problem.setup.errors.loads:
             return by_site
         return np.hstack([by_site, linear.per_load * problem.load])
-
-    def _turned_at(self, power: Array | Complex, load: Array, rows: Indices) -> Array:
-        most = self._problem.setup.loading.sides[0][1]
-        return self._turned.entries(rows - self._first_flow).at(power, load) - most
 
     def _at_rest(self, x: Array, errors: Array) -> tuple[Offer, Array, Array | None]:
         kw, load = self._problem.available(errors)

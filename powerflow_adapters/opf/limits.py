@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from powerflow_adapters.opf.grid import Array, Linear, Mask, Readings
+from powerflow_adapters.opf.grid import Array, Linear, Mask, Points, Readings
 
 
 class Limit(ABC):
@@ -21,11 +21,11 @@ class Limit(ABC):
     sides: Sequence[tuple[int, float]]
 
     @abstractmethod
-    def values(self, readings: Readings[Array], load: Array) -> Array:
+    def values(self, readings: Readings[Array], at: Points) -> Array:
         """Of shape (draws, elements); NaN where the power flow diverged."""
 
     @abstractmethod
-    def tangent(self, readings: Readings[Linear]) -> Linear:
+    def tangent(self, readings: Readings[Linear], at: Points) -> Linear:
         """The values near one operating point."""
 
 
@@ -46,19 +46,19 @@ class Limits:
                 self.groups.append(slice(first, first + len(limit.elements)))
                 self.elements += limit.elements
 
-    def excess(self, readings: Readings[Array], load: Array) -> Array:
+    def excess(self, readings: Readings[Array], at: Points) -> Array:
         """By how much each row is broken, of shape (draws, rows)."""
         sides = []
         for limit in self._limits:
-            values = limit.values(readings, load)
+            values = limit.values(readings, at)
             sides += [values - bound if sign > 0 else bound - values for sign, bound in limit.sides]
         return sides[0] if len(sides) == 1 else np.hstack(sides)
 
-    def broken(self, readings: Readings[Array], load: Array) -> tuple[list[Mask], Mask]:
+    def broken(self, readings: Readings[Array], at: Points) -> tuple[list[Mask], Mask]:
         """Which elements of each limit are out of bounds in each draw, and which draws diverged."""
-        outside, diverged = [], np.zeros(len(load), dtype=bool)
+        outside, diverged = [], np.zeros(len(at.load), dtype=bool)
         for limit in self._limits:
-            values = limit.values(readings, load)
+            values = limit.values(readings, at)
             inside = [
                 values <= bound if sign > 0 else values >= bound for sign, bound in limit.sides
             ]
@@ -67,11 +67,11 @@ class Limits:
                 diverged |= np.isnan(values).any(axis=1)
         return outside, diverged
 
-    def tangent(self, readings: Readings[Linear]) -> Linear:
+    def tangent(self, readings: Readings[Linear], at: Points) -> Linear:
         """The rows near one operating point."""
         sides = []
         for limit in self._limits:
-            values = limit.tangent(readings)
+            values = limit.tangent(readings, at)
             for sign, bound in limit.sides:
                 parts = (values.intercept - bound, *values[1:])
                 sides.append(parts if sign > 0 else [-part for part in parts])

@@ -12,7 +12,7 @@ import numpy as np
 
 import jointbounds as jb
 from powerflow_adapters.opf import curves
-from powerflow_adapters.opf.grid import Array
+from powerflow_adapters.opf.grid import Array, Points
 from powerflow_adapters.opf.objective import (
     follows_flow,
     idle_is_cheapest,
@@ -121,7 +121,7 @@ class Path:
         kw, load = problem.available(errors)
         offer = plant.offer(sites.setpoints(x), kw)
         power, readings = problem.flow(offer, load)
-        excess = problem.limits.excess(readings, load)
+        excess = problem.limits.excess(readings, Points(power, load))
         count = int(np.sum(~np.isnan(excess).any(axis=1)))
         if len(errors) - count > self._aim * len(errors):
             return None
@@ -130,7 +130,7 @@ class Path:
         at = order[[rank], np.argmax(quantile / self.room)]
         if (near := problem.setup.feeder.linear(problem.injections(power[at], load[at]))) is None:
             return None
-        rows, seen_pu = problem.limits.tangent(near), None
+        rows, seen_pu = problem.limits.tangent(near, Points(power[at], load[at])), None
         if len(plant.followers):
             seen_pu = readings.seen_pu
             answer = plant.per_seen_pu(offer.draws(at), seen_pu[at])[0]

@@ -48,6 +48,7 @@ class Plant:
         curtailed: The number of variables for curtailment.
         variables: Likewise, with those for kvar.
         variable: Which one curtails each site, if that is `curtailable`.
+        takes_kvar: The sites whose inverters do not set their own.
         dispatched: The sites whose kvar are variables.
     """
 
@@ -56,8 +57,8 @@ class Plant:
         self.kw = np.array([site.kw for site in sites], dtype=float)
         self.kva = np.array([site.kva or site.kw for site in sites], dtype=float)
         self.curtailable = np.array([site.curtailable for site in sites])
-        self._takes_kvar = np.array([not inverter.sets_kvar for inverter in inverters])
-        self.dispatched = np.flatnonzero(self._takes_kvar & self.curtailable & settings.reactive)
+        self.takes_kvar = np.array([not inverter.sets_kvar for inverter in inverters])
+        self.dispatched = np.flatnonzero(self.takes_kvar & self.curtailable & settings.reactive)
         self.clips = np.array([site.kva is not None for site in sites])
         if settings.setpoint == "cap":
             # Room for kvar is kept beside the cap, so no cap may lie above the rating.
@@ -73,7 +74,7 @@ class Plant:
                 for k in self.followers
             ]
         )
-        self.passive = not len(self.followers) and bool(self._takes_kvar.all())
+        self.passive = not len(self.followers) and bool(self.takes_kvar.all())
         self.plain = self.passive and bool(np.isinf(self.most_kw).all())
         self.curtailed = 1 if settings.costs.equal_shares else len(sites)
         self.variables = self.curtailed + len(self.dispatched)
@@ -109,7 +110,7 @@ class Plant:
             power = self._inverters.output(offer.kw, offer.available_kw, v_pu)
         if offer.kvar.any():
             kvar = np.where(self.clips, offer.kvar.clip(-self.kva, self.kva), offer.kvar)
-            kvar *= self._takes_kvar
+            kvar *= self.takes_kvar
             power.imag += kvar
             if self.clips.any():
                 power.real = np.minimum(power.real, self.room_kw(kvar))
@@ -119,7 +120,7 @@ class Plant:
 
     def room_kw(self, kvar: Array) -> Array:
         """The active power that each inverter has room for beside the kvar that it is told."""
-        room = np.sqrt(np.maximum(self.kva**2 - (kvar * self._takes_kvar) ** 2, 0))
+        room = np.sqrt(np.maximum(self.kva**2 - (kvar * self.takes_kvar) ** 2, 0))
         return np.where(self.clips, room, np.inf)
 
     def per_offered_kw(self, offer: Offer, seen_pu: Array | None) -> Complex:

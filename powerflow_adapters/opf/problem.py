@@ -12,7 +12,7 @@ from powerflow_adapters.backends.protocol import Injections
 from powerflow_adapters.opf import curves
 from powerflow_adapters.opf.caps import Caps
 from powerflow_adapters.opf.feeder import Feeder
-from powerflow_adapters.opf.grid import Array, Complex, Grid, Indices, Linear, Readings
+from powerflow_adapters.opf.grid import Array, Complex, Grid, Indices, Linear, Points, Readings
 from powerflow_adapters.opf.limits import Limits
 from powerflow_adapters.opf.loading import Loading
 from powerflow_adapters.opf.no_load import NoLoad
@@ -128,8 +128,9 @@ class StepProblem:
             return False
         std = np.linalg.norm(setup.errors.factor[len(setup.plant.kw) :], axis=1)
         load = self.load[None] * (1 + setup.reach * std if len(std) else 1)
-        readings = setup.feeder.read(self.injections(least_kw.astype(complex), load))
-        return not (self.loading.values(readings, load) <= self.loading.sides[0][1]).all()
+        at = Points(least_kw.astype(complex), load)
+        readings = setup.feeder.read(self.injections(*at))
+        return not (self.loading.values(readings, at) <= self.loading.sides[0][1]).all()
 
     @property
     def noiseless(self) -> bool:
@@ -208,8 +209,12 @@ class StepProblem:
     ) -> Array:
         """By how much the power flow breaks each row, of shape (draws, rows)."""
         kw, load = self.available(errors)
-        readings = self.flow(self.setup.plant.offer(setpoints, kw), load, grid)[1]
-        return self.limits.excess(readings, load)
+        return self.excess_of(self.setup.plant.offer(setpoints, kw), load, grid)
+
+    def excess_of(self, offer: Offer, load: Array, grid: Grid | None = None) -> Array:
+        """Likewise, for what the inverters are offered."""
+        power, readings = self.flow(offer, load, grid)
+        return self.limits.excess(readings, Points(power, load))
 
     def more_sun(self) -> Array:
         """The unit z that raises the net injection most."""
@@ -236,8 +241,10 @@ class StepProblem:
             self._loadings[key] = setup.loading, setup.limits
             if (off > most).any():
                 loading = Loading(setup.loading.elements, most, off)
-                if setup.errors.loads and (linear := feeder.linear(self._all_off())):
-                    loading.follow_load(linear.loading, self.load)
+                if (setup.errors.loads or not self.dark or setup.settings.reactive) and (
+                    linear := feeder.linear(self._all_off())
+                ):
+                    loading.follow(linear.loading, self.load)
                 self._loadings[key] = loading, Limits([setup.voltage, loading])
         return self._loadings[key]
 

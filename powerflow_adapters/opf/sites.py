@@ -169,9 +169,8 @@ class Sites(ABC):
         above = mean_above(kept * self.sun.expected_kw, kept * self.std_kw, ceiling)
         above -= mean_above(self.sun.expected_kw, self.std_kw, most)
         lost = setpoints.share * self.sun.expected_kw + above
-        # The normal law has a little mass below zero, which no cap can take.
         return np.where(ceiling >= self.top_kw, setpoints.share * self.sun.expected_kw, lost).clip(
-            0, self.sun.expected_kw
+            0, self.top_kw
         )
 
     def mean_kw(self, setpoints: Setpoints) -> Array:

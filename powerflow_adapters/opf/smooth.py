@@ -7,7 +7,7 @@ from scipy import sparse
 
 import jointbounds as jb
 from powerflow_adapters.opf import curves
-from powerflow_adapters.opf.grid import Array, Grid, Linear
+from powerflow_adapters.opf.grid import Array, Grid, Linear, Points
 from powerflow_adapters.opf.plant import Offer
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.sites import Envelope
@@ -98,7 +98,7 @@ class Smooth:
 
     def _excess(self, x: Array, errors: Array) -> Array:
         offer, load = self._offer(x, errors)
-        excess = self._problem.limits.excess(self._problem.flow(offer, load, self._grid)[1], load)
+        excess = self._problem.excess_of(offer, load, self._grid)
         return excess if self._shift is None else excess + self._shift
 
     def _touching(self, x: Array, error: Array) -> jb.Rows | None:
@@ -112,7 +112,7 @@ class Smooth:
             power = plant.output(offer)
         if (readings := self._grid.linear(problem.injections(power, load))) is None:
             return None
-        linear = problem.limits.tangent(readings)
+        linear = problem.limits.tangent(readings, Points(power, load))
         if self._shift is not None:
             linear = linear._replace(intercept=linear.intercept + self._shift)
         if plant.plain:
@@ -137,5 +137,6 @@ def no_load_rows(problem: StepProblem) -> Linear:
     setup = problem.setup
     model = setup.no_load.model(problem.step.load_factors)
     if setup.no_load_rows is None or setup.no_load_rows[0] is not model:
-        setup.no_load_rows = model, setup.limits.tangent(model)
+        nothing = Points(np.zeros((1, len(setup.plant.kw)), complex), 0 * problem.load[None])
+        setup.no_load_rows = model, setup.limits.tangent(model, nothing)
     return setup.no_load_rows[1]

@@ -10,8 +10,8 @@ from powerflow_adapters.backends.names import listed
 from powerflow_adapters.opf.answer import Answer, Route
 from powerflow_adapters.opf.assessment import assess
 from powerflow_adapters.opf.calibrated import Calibrated
-from powerflow_adapters.opf.controls import Positions, settle_from, with_controls
-from powerflow_adapters.opf.grid import Array
+from powerflow_adapters.opf.controls import FRESH_START, Positions, settle_from, with_controls
+from powerflow_adapters.opf.grid import Array, Points
 from powerflow_adapters.opf.methods import GIVEN, StudyMethod
 from powerflow_adapters.opf.objective import cost_of, idle_is_cheapest
 from powerflow_adapters.opf.on_tangents import OnTangents, Tangents
@@ -33,6 +33,7 @@ _UNHELD = (
     'At the forecast, "{}" carries more than the engine\'s default rating. The model states no '
     "rating for it, so none is held."
 )
+_TOO_MANY_KVAR = "The given kvar exceed an inverter's rating. One that clips then gives no kW."
 _MOST_NAMES = 8
 
 
@@ -81,13 +82,21 @@ class StepSolve:
         setpoints = problem.step.given if method == GIVEN else problem.setup.plant.idle
         if setpoints is None:
             raise ValueError('The method "given" needs set-points, but this step has none.')
-        at_rest = True
-        if setpoints.positions:
-            feeder.move_controls(feeder.file_positions | dict(setpoints.positions))
-            positions = feeder.positions()
-        elif self._settles:
+        eps, plant, warnings = problem.setup.settings.eps, problem.setup.plant, []
+        if self._settles:
             positions, at_rest = settle_from(problem, feeder.file_positions, setpoints)
-        found, eps = assess(problem, setpoints, feeder, nonlinear=True), problem.setup.settings.eps
+            warnings += [] if at_rest or setpoints.positions else [RESTLESS]
+        if setpoints.positions:
+            own = feeder.file_positions | dict(setpoints.positions)
+            moved = self._settles and own != positions
+            if moved and assess(problem, setpoints, feeder, nonlinear=False).risk.low > eps:
+                warnings.append(FRESH_START)
+            feeder.move_controls(positions := own)
+        if (
+            np.abs(setpoints.kvar[plant.takes_kvar]) > 1.000001 * plant.kva[plant.takes_kvar]
+        ).any():
+            warnings.append(_TOO_MANY_KVAR)
+        found = assess(problem, setpoints, feeder, nonlinear=True)
         status = (
             "safe" if found.risk.high <= eps else "risky" if found.risk.low > eps else "undecided"
         )
@@ -100,7 +109,7 @@ class StepSolve:
             distances=found.distances,
             risk=lambda: found.risk,
             held=found.risk,
-            warnings=() if at_rest else (RESTLESS,),
+            warnings=tuple(warnings),
         )
         return answer, positions
 
@@ -182,7 +191,9 @@ def add_loadings(problem: StepProblem, result: StepResult, excess: Array) -> Non
     """Fill in the highest loadings, and warn of those that are not held to the limit."""
     feeder, most = problem.setup.feeder, problem.setup.settings.loading_max
     if len(feeder.held.positions):
-        result.loading_high = problem.loading.highest(excess, problem.load)
+        result.loading_high = problem.loading.highest(
+            excess, lambda: Points(problem.point(result.setpoints).power_kva, problem.load[None])
+        )
         if overloaded := problem.loading.overloaded:
             result.warnings += (_OVERLOADED.format(listed(overloaded, most=3)),)
     if most is not None and len(feeder.reported.positions):

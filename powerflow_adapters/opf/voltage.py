@@ -1,6 +1,6 @@
 """The limit on voltage magnitudes."""
 
-from powerflow_adapters.opf.grid import Array, Linear, Readings
+from powerflow_adapters.opf.grid import Array, Linear, Points, Readings
 from powerflow_adapters.opf.limits import Limit
 from powerflow_adapters.opf.settings import Settings
 
@@ -18,10 +18,10 @@ class Voltage(Limit):
         if settings.v_min is not None:
             self.sides = [*self.sides, (-1, settings.v_min - _ROUNDING_PU)]
 
-    def values(self, readings: Readings[Array], load: Array) -> Array:
+    def values(self, readings: Readings[Array], at: Points) -> Array:
         return readings.v_pu
 
-    def tangent(self, readings: Readings[Linear]) -> Linear:
+    def tangent(self, readings: Readings[Linear], at: Points) -> Linear:
         return readings.v_pu
 
     def of_rows(self, excess: Array) -> Array:

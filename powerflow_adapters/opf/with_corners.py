@@ -33,6 +33,7 @@ NOT_SEARCHED = (
 )
 
 _TIGHTENINGS = 5
+_SHARES_TRIED = (0.0, 0.2, 0.4, 0.6, 0.8)
 # How often a cost that follows the power flow is modelled anew, and the move that calls for it.
 _COST_MODELS, _STALE = 6, 0.02
 _SAME_COST = 1e-3
@@ -51,25 +52,37 @@ class WithCorners:
 
     def solve(self, last: Answer | None = None) -> Answer | None:
         problem, method = self._problem, self._method
-        if self._searches:
-            found = self._search(method, problem.sites.idle)
-            if found is not None:
-                return self._with_second_start(found)
-        linear = method if not self._searches else study_method("joint")
-        if (bounded := self._bounded(linear)) is None:
-            return None
-        if bounded.solved and not self._searches:
-            return bounded
+        if not self._searches:
+            bounded = self._bounded(method)
+            return bounded if bounded is None or bounded.solved else self._after_failure(bounded)
+        if (found := self._search(method, problem.sites.idle)) is not None:
+            return self._with_second_start(found)
+        # Boole's answer has room to spare, which a search from it needs.
+        bounded = self._bounded(study_method("boole"))
+        if bounded is not None and not bounded.solved:
+            bounded = self._bounded(study_method("joint"))
+        return None if bounded is None else self._after_failure(bounded)
+
+    def _after_failure(self, bounded: Answer) -> Answer:
+        """Safe set-points after all, if the real sites allow any, or else the least risky."""
+        problem, sites = self._problem, self._problem.sites
         if not problem.noiseless:
-            again = self._search(method if self._searches else study_method("joint"), bounded.x)
-            if again is not None:
+            method = self._method if self._searches else study_method("joint")
+            if (found := self._search(method, bounded.x)) is not None:
                 if self._searches:
-                    return again
-                return replace(again, status="infeasible", guaranteed=False, details={})
-        # Only the real sites' risk says whether the least risky set-points are safe.
+                    return found
+                return replace(found, status="infeasible", guaranteed=False, details={})
         answer = self._assessed(bounded, self._assess(bounded.setpoints))
+        if answer.risk().high > self._eps and not problem.noiseless:
+            # An envelope is blind to what less output breaks.
+            risk = self.risk_now(answer)
+            for x in (sites.tidy(share * sites.all_off) for share in _SHARES_TRIED):
+                other = replace(bounded, x=x, setpoints=sites.setpoints(x), warnings=())
+                if (lower := self.risk_now(other)).high < risk.low:
+                    answer, risk = self._assessed(other, self._assess(other.setpoints)), lower
         if answer.risk().high > self._eps:
-            return replace(answer, status="unsafe", guaranteed=False)
+            warnings = tuple(warning for warning in answer.warnings if warning != NOT_HELD)
+            return replace(answer, status="unsafe", guaranteed=False, warnings=warnings)
         if not self._searches:
             return replace(answer, status="infeasible", guaranteed=False)
         return replace(answer, status="user_limit", guaranteed=True, warnings=(NOT_SEARCHED,))
@@ -91,12 +104,12 @@ class WithCorners:
         )
 
     def _with_second_start(self, found: Answer) -> Answer:
-        """Search from an envelope's answer too, where the cost has several valleys.
+        """Search from an envelope's answer too, where the cost may have another valley.
 
         A share does nothing until it takes a site below its ceiling, so none may be cheaper.
         """
         problem, sites = self._problem, self._problem.sites
-        if not follows_flow(problem):
+        if found.status == "optimal" and not follows_flow(problem):
             curtailed = sites.of_site(found.x) > _STALE
             if sites.steered_at_ceiling or not curtailed.any() or len(curtailed) < 2:
                 return found
@@ -164,7 +177,8 @@ class WithCorners:
             if answer is None or not answer.solved:
                 return answer
             found = self._assess(answer.setpoints)
-            if found.risk.low <= self._eps or not answer.guaranteed:
+            risk = found.risk.high if self._searches else found.risk.low
+            if risk <= self._eps or not answer.guaranteed:
                 return self._assessed(answer, found)
             assert answer.tangent is not None
             at = answer.tangent.rows.margins(answer.x)

@@ -95,3 +95,12 @@ def test_caps_on_ieee37_match_the_best_known(pv, std, correlation, load_std, bes
     assert np.mean(v_pu.max(axis=1) > 1.05) < 0.011
     assert result.curtailed_kwh == pytest.approx((kw - given).sum(axis=1).mean(), rel=0.02)
     assert result.curtailed_kwh < 1.02 * best_kw
+
+
+@pytest.mark.parametrize("forecast", [1000, 3000])
+def test_a_site_far_past_the_crest_of_its_voltage_keeps_what_the_feeder_carries(forecast):
+    toy = Toy([[5e-4], [-1e-5]], bend=np.array([1.5, -60.0]))
+    result = solved(toy, "joint-ac", forecast=forecast, kw=forecast, setpoint="cap", v_min=0.9)
+    limit_kw = brentq(lambda kw: 5e-4 * kw - 1.5 * (5e-4 * kw) ** 2 - 0.05, 0, 200)
+    assert result.status == "optimal"
+    assert 0.99 * limit_kw < result.cap_kw[0] <= limit_kw

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
-from powerflow_adapters.opf import Costs, SettingsError, Step, Uncertainty
+from powerflow_adapters.opf import Costs, Setpoints, SettingsError, Step, Uncertainty
 from tests.opf.toys import Rated, Toy, curtailment_of, solved
 
 BETA = ndtri(0.99)
@@ -64,9 +64,8 @@ def test_an_element_that_is_overloaded_without_pv_is_only_kept_from_getting_wors
     assert not night.ac_risk > 0
     assert '"trunk"' in night.warnings[0]
 
-    kept = 1 - solved(Rated(STIFF, 20), "joint-ac", errors).alpha[0]
-    # It fails when kW − load > load + 1 % of the rating.
-    assert 0.009 < ndtr((100 * kept - 80.2) / np.hypot(10 * kept, 80 * load_std)) < 0.01
+    day = solved(Rated(STIFF, 20), "joint-ac", errors, forecast=10)
+    assert (day.status, day.alpha[0], day.loading_high) == ("optimal", 0, pytest.approx(1.5))
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 1])
@@ -101,3 +100,31 @@ def test_a_dull_forecast_cannot_turn_a_site_into_a_load():
     errors = Uncertainty(relative_to="rating")
     result = solved(Rated(STIFF, 35), "joint-ac", errors, forecast=5, samples=1000)
     assert (result.status, result.alpha[0], result.ac_risk) == ("optimal", 0, 0)
+
+
+@pytest.mark.parametrize("share", [0.4, 0.55])
+def test_a_load_with_kvar_that_overloads_when_the_sun_fails_is_counted(share):
+    errors, none = Uncertainty(relative_std=0.5, load_std=0.1), np.zeros(1)
+    problem = curtailment_of(Rated(STIFF, 45, kvar_per_kw=0.4), errors)
+    step = Step(np.array([70.0]), given=Setpoints(none + share, none + np.inf, none))
+    result = problem.solve(step, ["given"])["given"]
+    rng = np.random.default_rng(0)
+    kw = (1 - share) * np.maximum(rng.normal(70, 35, 1_000_000), 0)
+    risk = np.mean(abs(kw - (1 + 0.4j) * rng.normal(40, 4, len(kw))) > 45)
+    assert result.risk == pytest.approx(risk, rel=0.05)
+
+
+@pytest.mark.parametrize("setpoint", ["share", "cap"])
+def test_an_overload_by_the_load_does_not_license_one_by_export(setpoint):
+    result = solved(Rated(STIFF, 20), "joint-ac", setpoint=setpoint)
+    most_kw = result.cap_kw if setpoint == "cap" else (1 - result.alpha) * (100 + 10 * BETA)
+    assert most_kw == pytest.approx([40 + 20], rel=2e-3)
+
+
+def test_the_least_risky_caps_are_no_worse_than_none():
+    problem = curtailment_of(
+        Rated(STIFF, 45), Uncertainty(relative_std=0.5, load_std=0.3), setpoint="cap"
+    )
+    results = problem.solve(Step(np.array([35.0])), ["joint-ac", "uncurtailed"])
+    assert results["joint-ac"].status == "unsafe"
+    assert results["joint-ac"].risk_low < results["uncurtailed"].risk_high

@@ -79,8 +79,9 @@ class Rated(Toy):
 
     LOADS_KW = np.array([30.0, 10.0])
 
-    def __init__(self, r, kva, *, stated=True, **options):
+    def __init__(self, r, kva, *, stated=True, kvar_per_kw=0.0, **options):
         super().__init__(r, **options)
+        self.kvar_per_kw = kvar_per_kw
         self.rating = Rating("trunk", kva, "kVA", stated)
 
     def loads(self):
@@ -92,5 +93,5 @@ class Rated(Toy):
     def flows(self, injections, places):
         factors = 1 if injections.load_factors is None else injections.load_factors
         load_kw = injections.load_scale * np.sum(factors * self.LOADS_KW, axis=-1)
-        through = np.abs(injections.power_kva.sum(axis=1) - load_kw)
+        through = np.abs(injections.power_kva.sum(axis=1) - load_kw * (1 + 1j * self.kvar_per_kw))
         return Flows(self.voltages(injections), through[:, None][:, places])

@@ -92,6 +92,13 @@ class Guide:
                 risks.append(
                     ndtr(lag - max(quantile_of(level), 0.0)) * weights[part].sum() / weights.sum()
                 )
+        # The draws so far may have missed that side altogether.
+        depth = max(quantile_of(level), 0.0)
+        opposite = -depth * self._normals()
+        beyond = self.values(x, (opposite - self._normals()) @ self.box.factor.T)
+        for point in opposite[np.diagonal(beyond) > 0]:
+            points.append(point)
+            risks.append(0.3 * max(risks))
         top = values[:, heights.argmax()]
         edge = np.argsort(np.abs(top - min(heights.max(), max(np.median(top), 0.0))))[:64]
         error = self.weights[edge] @ self.errors[edge] / self.weights[edge].sum()

@@ -22,6 +22,7 @@ _FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 1024, 1 << 17, 40_000_000
 _PROBES, _CAUTION = 16, 2.5
 # Draws this many deviations clear of every limit at the bold decision hold at the safe one too.
 _CLEAR = 0.5
+_NEAR = 1.5
 
 
 class Judge:
@@ -70,6 +71,10 @@ class Judge:
         tried, doubt = np.zeros(len(worst), dtype=bool), np.zeros((2, len(guide.rows)))
         holding = np.flatnonzero(worst <= 0)
         draws = np.unique([*np.arange(_PROBES), *holding[np.argsort(-worst[holding])[:4]]])
+        # The ends of the draws show whether the function fails where nobody looked.
+        ways = np.vstack([guide.box.suspects, guide.shifts.centres[1:5]]) @ guide.box.factor.T
+        along = self._errors @ ways.T
+        draws = np.union1d(draws, np.append(along.argmin(axis=0), along.argmax(axis=0)))
         for column in values.T[np.argsort(-(values > -_CLEAR).sum(axis=0))[:_PROBES]]:
             nearest = np.argpartition(np.abs(column) + np.maximum(worst - column, 0), _PROBES)
             draws = np.union1d(draws, nearest[: max(_PROBES // len(guide.rows), 4)])
@@ -84,12 +89,10 @@ class Judge:
                 if (np.isnan(highest) & (worst[part] <= 0)).any():
                     doubt[:] = np.inf
                 for side, sign in enumerate((1, -1)):
-                    # An error counts if it takes a row at least half of the way to its limit.
-                    gaps = sign * (own_rows - values[part])
-                    counts = gaps > np.abs(values[part]) / 2
-                    doubt[side] = np.maximum(
-                        doubt[side], _CAUTION * np.where(counts, gaps, 0).max(axis=0)
-                    )
+                    # An error counts fully if it takes a row half of the way to its limit.
+                    gaps, away = sign * (own_rows - values[part]), np.abs(values[part])
+                    weights = np.where(gaps > away / 2, _CAUTION, 1.0 * (away < _NEAR))
+                    doubt[side] = np.maximum(doubt[side], np.nan_to_num(weights * gaps).max(axis=0))
                 worst[part], tried[part] = np.nan_to_num(highest, nan=1.0), True
             settled = (values > doubt[1]).any(axis=1) | (values <= -doubt[0]).all(axis=1)
             draws = np.flatnonzero(~(settled | tried))

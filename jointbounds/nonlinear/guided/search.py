@@ -25,6 +25,8 @@ _TARGET, _CLOSE_ENOUGH = 0.992, 0.97
 _COMMON = 0.3
 # Rows this many deviations beyond eps need no steering.
 _FAR = 1.5
+# A surrogate is no guide if it misses the function at the refuge by this share.
+_ASTRAY = 0.5
 _ROUNDS, _STEPS, _LOOKS, _BISECTIONS = 6, 40, 3, 6
 # The surrogate is fitted again after a move of this share of a variable's size.
 _STALE = 0.04
@@ -86,7 +88,7 @@ class _Search:
             trial = self._trial(x, *Judge(guide, x, self._rng, self._eps, self._width).risks(x))
             if trial.solved or not len(box.columns):
                 return trial
-        x, best = self._start(x), None
+        x, best = self._start(self._within_reach(x)), None
         for round_ in range(_ROUNDS):
             model, move = self._descend(x, refit=round_ > 0)
             (trial, spent), x = self._judged(model, move), model.x
@@ -102,6 +104,33 @@ class _Search:
     def _cost(self, x: Array) -> float:
         return self._program.value(x)
 
+    def _within_reach(self, x: Array) -> Array:
+        """x, or a decision on the way to the refuge if the function is far past its limits at x.
+
+        There the surrogate may be no guide, so the function itself shows the way back.
+        """
+        guide, refuge = self._guide, self._box.refuge
+        if refuge is None:
+            return x
+
+        def gap(point: Array) -> float:
+            truth = self._box.values(point, self._error[None])[0] / guide.units
+            own = guide.values(point, self._error[None])[0]
+            return float(abs(truth.max() - own.max()) / max(abs(truth.max()), 1.0))
+
+        if gap(refuge) <= _ASTRAY:
+            return x
+        for share in 0.5 ** np.arange(8, -1, -1):
+            point = refuge + share * (x - refuge)
+            if not self._box.values(point, self._error[None]).max() <= 0:
+                break
+        if share < 1 and any(guide.fit(point, part * self._error) for part in (1.0, 0.0)):
+            guide.aim(point, self._level)
+            guide.draw(guide.shifts)
+            guide.screen(point, self._level)
+            return np.asarray(point) if guide.height(point, self._level) > 0 else x
+        return x
+
     def _start(self, x: Array) -> Array:
         """Where the way to the refuge becomes safe. Beyond a corner, slopes would not show it."""
         guide, refuge, level = self._guide, self._box.refuge, self._level
@@ -116,7 +145,8 @@ class _Search:
             heights[share] = guide.height(point := x + share * (refuge - x), level)
             if heights[share] <= 0:
                 return self._edge(x, point)
-        if not np.array_equal(start, x):
+        heights[0.0] = guide.height(x, level)
+        if guide.height(start, level) < min(heights.values()):
             return start
         return x + min(heights, key=heights.__getitem__) * (refuge - x)
 

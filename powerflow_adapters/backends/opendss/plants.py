@@ -22,6 +22,9 @@ _USUAL_PU = (0.95, 1.05)
 _MOST_MISMATCH = 0.15
 _DEFAULT_GENERATOR_PF = 0.88
 
+# The engine's default, which few studies allow.
+_USUAL_VMAX_PU = 1.1
+
 
 @dataclass
 class Plant:
@@ -147,6 +150,10 @@ class _Reader:
         if plant.controls and not self._circuit.controls_act:
             plant.ignored.append("The script sets ControlMode=Off, so inverters follow no curves")
             return inverter
+        if len(plant.controls) > 1:
+            plant.ignored.append(
+                "Sites follow the curves of several InvControls at once, and the engine may not"
+            )
         for control in plant.controls:
             plant.ignored += control.ignored
             if not (control.volt_var or control.volt_watt):
@@ -238,6 +245,8 @@ class _Reader:
             plant.notes.append("Sites produce at any irradiance, whatever their %CutIn and %CutOut")
         if self._number("%PMinNoVars") > 0 or self._number("%PMinkvarMax") > 0:
             plant.ignored.append("%PMinNoVars and %PMinkvarMax are ignored")
+        if self._number("VMaxpu") < _USUAL_VMAX_PU:
+            plant.ignored.append("Sites inject constant power above their VMaxpu too")
         if self._is_on("LimitCurrent") or self._text("ControlMode").lower() == "gfm":
             plant.ignored.append("Current limits and grid forming are ignored")
 
