@@ -103,4 +103,4 @@ def test_a_site_far_past_the_crest_of_its_voltage_keeps_what_the_feeder_carries(
     result = solved(toy, "joint-ac", forecast=forecast, kw=forecast, setpoint="cap", v_min=0.9)
     limit_kw = brentq(lambda kw: 5e-4 * kw - 1.5 * (5e-4 * kw) ** 2 - 0.05, 0, 200)
     assert result.status == "optimal"
-    assert 0.99 * limit_kw < result.cap_kw[0] <= limit_kw
+    assert limit_kw - 1e-3 * forecast < result.cap_kw[0] <= limit_kw
