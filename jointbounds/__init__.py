@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         GaussianSystem,
         Margin,
     )
+    from jointbounds.gaussian.cdf import BoxProbability, cdf
     from jointbounds.gaussian.covariance import factor_covariance
     from jointbounds.gaussian.fit import NormalFit, fit_normal
     from jointbounds.matrix_form import solve
@@ -37,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BlackBoxRows",
     "Bounds",
+    "BoxProbability",
     "Chance",
     "Cone",
     "ConeProgram",
@@ -60,6 +62,7 @@ __all__ = [
     "Trial",
     "blackbox",
     "bounds",
+    "cdf",
     "chance",
     "expectation",
     "factor_covariance",
@@ -81,6 +84,7 @@ _HOMES = {
         "GaussianSystem",
         "Margin",
     ],
+    "gaussian.cdf": ["BoxProbability", "cdf"],
     "gaussian.covariance": ["factor_covariance"],
     "gaussian.fit": ["NormalFit", "fit_normal"],
     "conic.cone": ["Cone"],

@@ -16,6 +16,10 @@
 - `family` gathers these answers for normal noise. `student` gives the same ones for Student's t, as
   `averages` of the normal ones over its scale.
 
+`cdf` answers for batches of boxes, which `box_inputs` checks and `box_gradients` differentiates.
+`boxes` integrates those with few rows without sampling: by `plackett` where that is accurate, and
+otherwise by `radial`, over the faces that `lattice` lays out.
+
 `fit` stands apart: it fits a normal distribution to samples.
 """
 
