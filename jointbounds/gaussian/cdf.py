@@ -153,7 +153,7 @@ def _probabilities(boxes: Boxes, df: float, goal: Goal) -> Logs:
             continue
         slabs = Slabs(normals[:, normals.any(axis=0)], lower, upper)
         # The interval may be lopsided, and its longer side is the error.
-        value, low, high, _ = family.probability(slabs, replace(goal, rtol=0.9 * goal.rtol))
+        value, low, high = family.probability(slabs, replace(goal, rtol=0.9 * goal.rtol))[:3]
         found.value[k], found.error[k] = value, high
         if value > -math.inf:
             above, below = high + log_complement(value - high), value + log_complement(low - value)
