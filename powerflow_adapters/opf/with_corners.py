@@ -106,14 +106,16 @@ class WithCorners:
     def _with_second_start(self, found: Answer) -> Answer:
         """Search from an envelope's answer too, where the cost may have another valley.
 
-        A share does nothing until it takes a site below its ceiling, so none may be cheaper.
+        A set-point does nothing until it takes a site below what its inverter allows, so none
+        may be cheaper.
         """
         problem, sites = self._problem, self._problem.sites
         if found.status == "optimal" and not follows_flow(problem):
             curtailed = sites.of_site(found.x) > _STALE
-            if sites.steered_at_ceiling or not curtailed.any() or len(curtailed) < 2:
+            volt_watt = problem.setup.plant.steepest.real.any()
+            if (sites.steered_at_ceiling and not volt_watt) or len(curtailed) < 2:
                 return found
-            if not (curtailed & self._limited(sites.idle)).any():
+            if not (curtailed.any() and (curtailed & self._limited(sites.idle)).any()):
                 return found
         start = self._on_envelopes(study_method("boole"), None)
         other = self._search(self._method, start.x) if start is not None and start.solved else None
