@@ -13,6 +13,8 @@ from jointbounds.bounds.events import Array, Indices
 
 Flags = NDArray[np.bool_]
 
+_DRAWS_FOR_ATOMS = 4096
+
 
 class Bend(Protocol):
     """A rising function that turns a standard normal score into one entry's error."""
@@ -85,6 +87,14 @@ class Law(ABC):
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws of the errors."""
         return self.errors(rng.standard_normal((count, self.sources)))
+
+    def atoms(self) -> Array | None:
+        """Errors that include those at which a row's value has a chance of its own, if any has."""
+        if self.is_smooth:
+            return None
+        if self.normals is not None:
+            return self.normals.shifts
+        return self.draw(_DRAWS_FOR_ATOMS, np.random.default_rng(0))
 
     def parts(self, pattern: Flags) -> list[tuple[Indices, Indices, "Law"]]:
         """Groups of rows with these nonzero coefficients, each with its entries and their law."""

@@ -1,6 +1,6 @@
 """Random vectors whose law is known and is not normal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -89,6 +89,9 @@ class Mixture(RandomVector):
                 "weights must be a list of chances that add up to 1, one for each regime; got "
                 f"{chances.tolist()}."
             )
+        shared_labels(
+            "regimes", weights=_regimes(weights), means=_regimes(means), covs=_regimes(covs)
+        )
         given = _by_regime("means", means, len(chances)), _by_regime("covs", covs, len(chances))
         _require_same_labels(*given[0].items(), *given[1].items())
         centres, matrices = ({k: numbers_of(k, v) for k, v in part.items()} for part in given)
@@ -178,10 +181,17 @@ def _correlation_root(given: ArrayLike, size: int) -> Array:
     return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
+def _regimes(given: Any) -> list[Any] | None:
+    """The names that an argument gives the regimes, if any."""
+    return list(given) if isinstance(given, Mapping) else labels_of(given, 0)
+
+
 def _by_regime(name: str, given: Any, count: int) -> dict[str, Any]:
     """Each regime's part of an argument, under the name that messages call it."""
     if hasattr(given, "iterrows"):
         given = [row for _, row in given.iterrows()]
+    elif isinstance(given, Mapping):
+        given = given.values()
     try:
         parts = None if isinstance(given, cp.Expression) else list(given)
     except TypeError:

@@ -89,13 +89,14 @@ class _Vanished:
 
 
 def ties_of(constraint: int, rows: Rows, exact: Rows, x: Array, scale: Array) -> list[Ties]:
-    """The rows that the method took to hold for certain, and the samples on a limit."""
+    """The rows that the method took to hold for certain, and the samples or atoms on a limit."""
     at, ties = rows.margins(x), list[Ties]()
     samples = None if rows.gaussian else rows.samples
     reach = _REACH if samples is None else max(_REACH, np.sqrt(len(samples)))
     if rows.law is not None:
         # By Chebyshev's inequality, the rows then add a thousandth of eps at most.
         reach = max(_REACH, min(np.sqrt(1e3 * rows.size / rows.eps), _HEAVY_REACH))
+        samples = rows.law.atoms()
     if (at.t == np.inf).any():
         sure = _Vanished(constraint, np.flatnonzero(at.t == np.inf), exact, reach)
         near = sure.values(x) > -_BOX * sure.spans(scale)

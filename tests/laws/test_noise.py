@@ -134,3 +134,21 @@ def test_what_rests_on_quadrature_is_not_called_proven():
 def test_a_mean_that_scipy_makes_up_is_refused():
     with pytest.raises(ValueError, match="too heavy"):
         jb.expectation(jb.Copula(stats.invweibull(0.8)))
+
+
+def test_regimes_with_names_must_be_in_one_order():
+    weights = pd.Series({"calm": 0.9, "storm": 0.1})
+    for means in (pd.Series({"storm": 10, "calm": 0}), {"storm": 10, "calm": 0}):
+        with pytest.raises(ValueError, match="weights and means label their regimes differently"):
+            jb.Mixture(weights, means, [1, 1])
+    numbered = jb.Mixture([0.9, 0.1], {1: 0, 2: 10}, [1, 1])
+    assert jb.expectation(numbered).value == pytest.approx(1)
+
+
+def test_no_draw_lands_in_a_gap_of_a_marginal():
+    noise = jb.Copula(stats.rv_histogram(([5, 0, 1], [0, 1, 3, 4]), density=False))
+    x = cp.Variable()
+    result = jb.Problem(cp.Minimize(x), [jb.chance(noise <= x, 0.1)]).solve("boole")
+    draws = result.simulate(noise, draws=50_000)
+    assert np.abs(draws - 2).min() >= 1 - 1e-9
+    assert (draws > 2).mean() == pytest.approx(1 / 6, abs=0.005)

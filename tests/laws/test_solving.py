@@ -184,3 +184,13 @@ def test_normal_noise_imports_no_law():
         "sys.exit(any('law' in name or 'student' in name for name in sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("method", ["scenario", "calibrated", "boole", "cvar"])
+def test_a_decision_lies_on_the_safe_side_of_regimes_without_noise(method):
+    for seed in range(3):
+        points = np.random.default_rng(seed).integers(0, 8, (30, 3)) * [1, 0.37, 11]
+        x, noise = cp.Variable(3), jb.Mixture(np.full(30, 1 / 30), points, [0] * 30)
+        result = jb.Problem(cp.Minimize(cp.sum(x)), [jb.chance(noise <= x, 0.1)]).solve(method)
+        assert result.guaranteed == (method != "cvar")
+        assert (points > x.value).any(axis=1).mean() <= 0.1

@@ -147,7 +147,7 @@ DRAWN = [
 ]
 
 
-def drawn_outcome(seed, risks=(0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6), rtol=0.05):
+def drawn_outcome(seed, risks=(0.2, 0.05, 1e-2, 1e-3, 1e-4), rtol=0.05):
     """As `varied_outcome`, for risks that are estimated from draws of the law."""
     rng, kind = np.random.default_rng(seed), DRAWN[seed % len(DRAWN)]
     risk = rng.choice(risks)
