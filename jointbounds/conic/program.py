@@ -19,6 +19,7 @@ from jointbounds.conic.check import FEASIBLE, telling_units
 from jointbounds.conic.cone import Array, Cone, Indices, Matrix
 from jointbounds.conic.interior_point import solve_continuous
 from jointbounds.conic.mixed_integer import solve_mixed_integer
+from jointbounds.conic.outer import Directions
 from jointbounds.conic.outside import outside
 from jointbounds.conic.specks import without_speck_rows
 from jointbounds.conic.standard import Solver, Stack
@@ -123,6 +124,8 @@ class ConeProgram:
         self.frame: Frame | None = None
         self.deadline: float | None = None
         self.speck_rows = 0
+        # What branching has learnt of the cones. Copies share it.
+        self.directions: Directions = {}
         # The last decision that passed its check.
         self.passed = b""
         # Bounds that the cones hold, to which answers are clipped as well.
@@ -184,9 +187,10 @@ class ConeProgram:
 
     def _solvers(self) -> list[Solver]:
         """The solvers to try in turn."""
+        if self.solver is None and len(self.integers):
+            return [partial(solve_mixed_integer, options=self.options, directions=self.directions)]
         if self.solver is None:
-            own = solve_mixed_integer if len(self.integers) else solve_continuous
-            return [partial(own, options=self.options)]
+            return [partial(solve_continuous, options=self.options)]
         return [self.solver] if len(self.integers) else [self.solver, solve_continuous]
 
 
@@ -238,7 +242,7 @@ def accuracy_of(program: ConeProgram) -> Accuracy:
 def started(program: ConeProgram) -> ConeProgram:
     """A copy whose solves share what they learn of the scaling, and one time limit."""
     result = copy.copy(program)
-    result.passed = b""
+    result.passed, result.directions = b"", {}
     result.frame, result.units, result.deadline = None, None, deadline_from_now(program)
     result.cones, specks = without_speck_rows(program.cones, program.scale)
     result.speck_rows += specks

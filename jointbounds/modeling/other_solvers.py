@@ -10,8 +10,9 @@ from warnings import catch_warnings, filterwarnings
 import cvxpy as cp
 import numpy as np
 
+from jointbounds.conic.branching import release_threads
 from jointbounds.conic.interior_point import solve_continuous
-from jointbounds.conic.mixed_integer import release_threads, solve_mixed_integer
+from jointbounds.conic.mixed_integer import solve_mixed_integer
 from jointbounds.conic.standard import Answer, StandardForm
 
 # Where each solver takes its limit in seconds. The others are stopped between solves.

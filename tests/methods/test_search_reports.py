@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import jointbounds as jb
-from jointbounds.conic import attempts, interior_point, mixed_integer, program
+from jointbounds.conic import attempts, branching, interior_point, program
 from jointbounds.conic.program import ConeProgram, no_point
 from jointbounds.methods import hunter
 from jointbounds.search import clock
@@ -143,7 +143,7 @@ def ticks(monkeypatch):
         return point
 
     monkeypatch.setattr(ConeProgram, "solve", slow)
-    for module in (attempts, clock, hunter, interior_point, mixed_integer, program):
+    for module in (attempts, branching, clock, hunter, interior_point, program):
         monkeypatch.setattr(module, "monotonic", lambda: now.seconds)
     return now
 
