@@ -3,4 +3,7 @@
 `ConeProgram.solve` poses a `Task` in the user's units. A solver sees it through a `Frame`, which
 shifts and scales it. Frames are guesses, so nothing rests on them: `check` judges each answer in
 the user's units, and `attempts` tries other frames until one answer passes.
+
+With integer variables, `mixed_integer` lets HiGHS do the `branching` under the linear cuts of
+`outer`.
 """

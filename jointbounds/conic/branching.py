@@ -23,7 +23,7 @@ _STATUSES = {
     "kUnbounded": "unbounded",
     "kUnboundedOrInfeasible": "infeasible_or_unbounded",
 }
-# A small model does not repay these.
+# A small model that is mostly tangents does not repay these.
 _DEAR = (
     "mip_allow_cut_separation_at_nodes",
     "mip_heuristic_run_feasibility_jump",
@@ -44,14 +44,14 @@ class Branching:
     def __init__(self, form: StandardForm, cost: Array, options: Mapping[str, Any]) -> None:
         import highspy
 
-        self._form, self._options, self._width = form, options, len(cost)
+        self._form, self._given, self._width = form, options, len(cost)
         # A gap of the user's is a share of their objective. Ours ignores its constant.
         self._offset = form.offset / form.unit if "mip_rel_gap" in options else 0.0
         self._far: list[tuple[sparse.csr_array, Array]] = []
         self.bound = -np.inf
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
-        if len(form.integers) <= _FEW_INTEGERS:
+        if len(cost) > len(form.q) and len(form.integers) <= _FEW_INTEGERS:
             # Versions that lack one of these refuse it, and that does no harm.
             for name in _DEAR:
                 highs.setOptionValue(name, False)
@@ -69,7 +69,7 @@ class Branching:
 
     def allowed_gap(self, objective: float) -> float:
         """How far above `bound` a decision of this cost may be."""
-        options = self._options
+        options = self._given
         relative = options.get("mip_rel_gap", _GAP) * abs(objective + self._offset)
         return float(max(relative, options.get("mip_abs_gap", 0.0) / self._form.unit, 1e-9))
 
@@ -117,7 +117,7 @@ class Branching:
         highs = self._highs
         highs.clearSolver()
         highs.setOptionValue("time_limit", max(self._form.deadline - monotonic(), 0.0))
-        if "threads" in self._options:
+        if "threads" in self._given:
             release_threads()
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
@@ -139,7 +139,7 @@ class Branching:
 
     def _settings(self) -> dict[str, Any]:
         form = self._form
-        settings = {"mip_rel_gap": _GAP, "mip_improving_solution_save": True, **self._options}
+        settings = {"mip_rel_gap": _GAP, "mip_improving_solution_save": True, **self._given}
         settings.pop("time_limit", None)
         if form.careful:
             settings.setdefault("mip_feasibility_tolerance", _CAREFUL)

@@ -24,7 +24,6 @@ _REMEMBERED = 12
 _LEAST_SHARE = 1e-3
 # Slopes this near each other, as a share of their size, give all but the same tangent.
 _ROUGHLY, _EXACTLY = 0.03, 1e-4
-_WHOLE_STEPS = (-1, 0, 1, 2)
 
 
 class Outer:
@@ -118,7 +117,7 @@ class _Norm:
         if length > 0:
             self._add(s[1:] / length, add, _ROUGHLY)
         # Whole numbers leave an entry few values, and the norm cannot pass t.
-        for step in _WHOLE_STEPS if s[0] > 0 else ():
+        for step in (0, 1) if s[0] > 0 else ():
             y, moved = np.zeros(size - 1), np.floor(x[self._column]) + step
             y[self._single] = self._b[1:][self._single] - self._entry * moved
             self._add(np.clip(y / s[0], -1.0, 1.0), add, _ROUGHLY)
@@ -169,7 +168,7 @@ class _Squares:
 
     def begin(self, x: Array, add: Add) -> None:
         self.cut(0 * x, add)
-        for step in _WHOLE_STEPS:
+        for step in (-1, 0, 1, 2):
             moved = x.copy()
             moved[self._integers] = np.floor(x[self._integers]) + step
             self.cut(moved, add)
