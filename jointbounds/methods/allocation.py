@@ -15,6 +15,7 @@ from jointbounds.search.searching import Searching
 
 class _SumOfRisks:
     resolution, slack = 1e-6, 1e-4
+    adds_risks = True
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows

@@ -281,6 +281,11 @@ def noise_change(rows: Rows, steps: Array) -> Array:
     return np.asarray(rows.noise_sizes @ steps)
 
 
+def row_spread(rows: Rows, i: int) -> Array:
+    """S such that this row's deviation is ‖S @ (x[rows.columns], 1)‖."""
+    return rows._row_spread(i)
+
+
 def without_noise(rows: Rows) -> np.ndarray:
     """Which rows have no noise at any decision."""
     return ~rows.loading.any(axis=1) & (noise_change(rows, np.ones(rows.slope.shape[1])) == 0)

@@ -51,6 +51,8 @@ class Model:
         constraints = [without_cancelled_noise(rows) for rows in constraints]
         units = trusted_units(self.program, constraints) if constraints else program.scale
         self.constraints = [with_residue(rows, units) for rows in constraints]
+        # A search may prove that no safe decision costs less than this.
+        self.least_cost = -np.inf
         self._seed = rng
         self._working = [first_rows(rows) for rows in self.constraints]
 

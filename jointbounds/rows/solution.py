@@ -105,7 +105,7 @@ class Solution:
         if loose or relaxation.status == "user_limit":
             # A loose gap or tolerance leaves a cost that others can beat, so it limits nothing.
             relaxation = Model(continuous(model.program), model.constraints).relaxation
-        return -np.inf if np.isnan(relaxation.bound) else relaxation.bound
+        return float(np.fmax(relaxation.bound, model.least_cost))
 
     @property
     def message(self) -> str:

@@ -12,7 +12,8 @@ constraint's reliability index, β = Φ⁻¹(1 - risk), at a target. From the in
   `Stop`.
 - `calibration` judges each stop and moves the targets, until the risks lie just under eps. Its
   `Outcome` holds the best `Safe` decision, and the status that may be claimed for it.
-- `integers` proposes whole numbers under tangent cuts, and calibrates each proposal.
+- `integers` calibrates each choice of whole numbers that the `master` proposes under its cuts.
+  Those of `split_risk` are proven, and the others are tangents of β.
 - `searching` picks the start, compares the outcome with a fallback that is proven safe, and
   writes the `Solution`. A new method subclasses `Searching` and supplies a measure.
 

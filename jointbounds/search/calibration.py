@@ -22,6 +22,8 @@ _ROUNDS = 8
 _NEAR_ENOUGH = 0.01
 # Aiming this many half-widths under eps lets nine of ten fresh judgements pass.
 _HALF_WIDTHS = 1.7
+# In deviations, and far beyond the search's own error.
+_PLAINLY_SHORT = 0.2
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,18 @@ class Calibration:
             return Outcome("converged", best, stop, risks, stop.certain)
         # The targets lie a little under eps, so missing them does not alone rule out eps.
         return Outcome("blocked", None, stop, risks, stop.certain and self._is_unsafe(risks))
+
+    def verdict(self, program: ConeProgram, here: Iterate) -> Outcome:
+        """Judge a decision whose risks no continuous variable can change."""
+        stop = Stop("converged", here.x, here, np.zeros(len(self.eps)), ~self.held)
+        if (here.betas < self.targets(self.eps) - _PLAINLY_SHORT).any():
+            # Each judgement makes the later ones stricter, so none is spent on a lost cause.
+            return Outcome("blocked", None, stop)
+        risks = self.judge(here.x, rough=True)
+        if not (self.is_safe(risks) or self._is_unsafe(risks) or out_of_time(program)):
+            risks = self.judge(here.x)
+        best = self._safe(here.x, program.value(here.x), risks, stop)
+        return self._out_of_reach(best if self.is_safe(risks) else None, stop, risks)
 
     def between(self, program: ConeProgram, unsafe: Outcome, safe: Array) -> Safe | None:
         """After an early stop, a safe decision on the way from its last one to a safe one."""

@@ -1,4 +1,4 @@
-"""Integer variables, by tangent cuts on the reliability index.
+"""Integer variables, by cuts on the joint risks.
 
 A master problem proposes whole numbers under the cuts so far. The search then finds the best
 continuous variables for them, and the tangents at that point join the cuts.
@@ -12,13 +12,14 @@ from numbers import Real
 import numpy as np
 from scipy.special import ndtr
 
-from jointbounds.conic.cone import Array, Cone
-from jointbounds.conic.program import ConeProgram, continuous
-from jointbounds.rows.model import Model, convex_quantile, distances_for, quantile_of, scores_of
+from jointbounds.conic.cone import Array
+from jointbounds.conic.program import ConeProgram, Point, continuous
+from jointbounds.rows.model import Model, distances_for, quantile_of, scores_of
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
 from jointbounds.search.calibration import Calibration, Outcome, Safe
-from jointbounds.search.clock import out_of_time, sparing
-from jointbounds.search.measure import FARTHEST, HOPELESS
+from jointbounds.search.clock import deadline_of, out_of_time, sparing
+from jointbounds.search.master import Master
+from jointbounds.search.measure import HOPELESS
 from jointbounds.search.newton import Iterate, Stop
 from jointbounds.search.per_row import density
 
@@ -28,113 +29,180 @@ _ROUNDINGS = 4
 # In deviations.
 _LARGEST_SHIFT = 0.5
 _ROUNDING_GAP = 0.01
+_DOUBTFUL = 0.01
 # The share of a gap that the master may use. The rest is for the loop around it.
 _MASTERS_SHARE = 0.25
 _GAPS = ("mip_abs_gap", "mip_rel_gap")
+_HARMLESS = frozenset({*_GAPS, "mip_max_nodes", "threads", "time_limit", "verbose"})
 
 
 def optimise_whole(model: Model, calibration: Calibration, start: Iterate) -> Outcome:
     """Search from `start`, keeping the program's integer variables whole."""
-    program, newton = model.program, calibration.newton
-    # The start's own whole numbers are often the best, and leave an answer if time runs out.
-    best = calibration.optimise(continuous(program, start.x), start).safe
+    program = model.program
+    search = _Proposals(model, calibration)
+    # The start's own whole numbers leave an answer if time runs out.
+    search.complete(start)
     relaxed = calibration.optimise(continuous(program), start)
     if relaxed.reason != "converged":
-        reason = "user_limit" if best and relaxed.reason == "blocked" else relaxed.reason
-        return replace(relaxed, reason=reason, safe=best)
+        reason = "user_limit" if search.best and relaxed.reason == "blocked" else relaxed.reason
+        return replace(relaxed, reason=reason, safe=search.best)
+    return search.run(relaxed.stop, start)
 
-    cuts: list[Cone] = []
-    linear = None
-    if newton.is_free.any():
-        linear = np.append(np.zeros(program.size), -1.0)
-        cuts.append(Cone("nonneg", [1.0], [FARTHEST]).on(np.array([program.size])))
 
-    cuts += _cuts(calibration, relaxed.stop.iterate)
-    # The cuts stand at eps and the search aims a little under it: that much gap cannot close.
-    reserve = calibration.targets(calibration.aims) - calibration.targets(calibration.eps)
-    gap = max(relaxed.stop.prices @ (reserve * calibration.held + 2 * newton.resolution), 0.0)
-    working = [first_rows(rows) for rows in model.constraints]
-    if not newton.is_free.any():
-        best = _rounded(model, calibration, relaxed.stop, best)
-    master = _with_limits(program, calibration, gap, calibration.cost(program, relaxed.stop))
-    reason, certain, doubted = "user_limit", True, False
-    visits: Counter[bytes] = Counter()
-    usable = set()
-    for _ in range(5 * calibration.max_iterations):
-        # No row can be nearer to failure than β, which bounds the master where cuts do not.
-        reached = HOPELESS if best is None else -best.cost
-        scores = [
-            convex_quantile(rows, reached if free else quantile_of(rows.eps))
-            for rows, free in zip(model.constraints, newton.is_free, strict=True)
-        ]
-        quantiles = distances_for(model.constraints, scores)
-        guess = solve_at_quantiles(
-            master, model.constraints, quantiles, working, cones=cuts, linear=linear
+class _Proposals:
+    """The whole numbers that have been tried.
+
+    Attributes:
+        best: The cheapest safe decision among them.
+    """
+
+    def __init__(self, model: Model, calibration: Calibration) -> None:
+        self._model, self._calibration = model, calibration
+        self.best: Safe | None = None
+        self._usable: set[bytes] = set()
+        self._doubted = False
+        # Whether whole numbers alone fix the risks, which leaves nothing to search for.
+        self._is_pure = calibration.held.all() and all(
+            np.isin(rows.columns, model.program.integers).all() for rows in model.constraints
         )
-        certain = "inaccurate" not in guess.status
-        if guess.x is None:
-            # The continuous optimum is finite, so an unbounded master only lacks cuts.
-            if "unbounded" not in guess.status:
-                reason = "converged" if "infeasible" in guess.status else guess.status
-            break
-        if guess.status != "user_limit" and best is not None:
-            granted = (1 - _MASTERS_SHARE) * _granted_gap(program, calibration, best.cost)
-            if guess.value >= best.cost - max(gap, granted):
-                reason = "converged"
+
+    def run(self, relaxed: Stop, start: Iterate) -> Outcome:
+        """Propose and try whole numbers, given the optimum without them."""
+        model, calibration = self._model, self._calibration
+        program, newton = model.program, calibration.newton
+        master = Master(program, calibration, relaxed.iterate)
+        if start.betas.min() > 0:
+            master.cut(start)
+        # The cuts stand at eps and the search aims a little under it: that much gap cannot close.
+        reserve = calibration.targets(calibration.aims) - calibration.targets(calibration.eps)
+        gap = max(relaxed.prices @ (reserve * calibration.held + 2 * newton.resolution), 0.0)
+        if self._is_pure and master.is_exact:
+            gap = 0.0
+        limited = _with_limits(program, calibration, gap, calibration.cost(program, relaxed))
+        # Rounding is a quick way to a good decision, but of no use to a search that ends.
+        is_hurried = deadline_of(program) < np.inf
+        if is_hurried:
+            self._round(relaxed)
+        reason, certain = self._propose(master, limited, relaxed, 0.0 if self._is_pure else gap)
+        if reason != "converged" and not is_hurried:
+            self._round(relaxed)
+        if reason == "converged" and self.best is None:
+            # The firmer cuts may have removed numbers that were too near eps to judge.
+            reason, certain = "blocked", certain and not self._doubted
+        return Outcome(reason, self.best, relaxed, certain=certain)
+
+    def _propose(
+        self, master: Master, limited: ConeProgram, relaxed: Stop, gap: float
+    ) -> tuple[str, bool]:
+        """Why the proposals ended, and whether the last solve was accurate."""
+        calibration, program = self._calibration, self._model.program
+        newton, certain = calibration.newton, True
+        visits: Counter[bytes] = Counter()
+        for _ in range(5 * calibration.max_iterations):
+            guess = master.propose(limited, HOPELESS if self.best is None else -self.best.cost)
+            certain = "inaccurate" not in guess.status
+            if guess.x is None:
+                # The continuous optimum is finite, so an unbounded master only lacks cuts.
+                reason = "user_limit" if "unbounded" in guess.status else guess.status
+                return "converged" if "infeasible" in reason else reason, certain
+            if master.is_proven:
+                self._record(guess.bound)
+            if self._is_closed(guess, gap):
+                return "converged", certain
+            key, is_cut_short = guess.x[program.integers].tobytes(), guess.status == "user_limit"
+            if key in self._usable and visits[key] >= _MOST_VISITS and not is_cut_short:
+                # The master finds nothing better than numbers whose best cost is known.
+                return "converged", certain
+            is_ruled_out = master.refine(guess.x) and master.is_exact
+            if is_ruled_out and not is_cut_short and (self._is_pure or visits[key]):
+                continue
+            visits[key] += 1
+            near = _informative(calibration, relaxed.x, guess.x)
+            if visits[key] == 1:
+                outcome = self.complete(near if near.x is guess.x else newton.at(guess.x))
+                if outcome.reason not in ("converged", "blocked"):
+                    break
+                if self._is_closed(guess, gap):
+                    return "converged", certain
+                if outcome.stop.iterate.betas.min() > 0 and outcome.stop.iterate is not near:
+                    master.cut(outcome.stop.iterate)
+            if is_cut_short or out_of_time(program):
                 break
-        key = guess.x[program.integers].tobytes()
-        visits[key] += 1
-        if key in usable and visits[key] > _MOST_VISITS and guess.status != "user_limit":
-            # The master finds nothing better than numbers whose best cost is known.
-            reason = "converged"
-            break
-        near = _informative(calibration, relaxed.stop.x, guess.x)
-        # Numbers that missed eps by less than the cuts' own error need a firmer cut.
-        extra = 0.0 if key in usable else newton.resolution * (2.0 ** visits[key] - 2)
-        cuts += _cuts(calibration, near, extra)
-        if visits[key] == 1:
-            here = near if near.x is guess.x else newton.at(guess.x)
-            outcome = calibration.optimise(continuous(program, guess.x), here)
-            if outcome.stop.iterate.betas.min() > 0 and outcome.stop.iterate is not near:
-                cuts += _cuts(calibration, outcome.stop.iterate)
-            if outcome.safe is not None:
-                usable.add(key)
-                if best is None or outcome.safe.cost < best.cost:
-                    best = outcome.safe
-            doubted |= not outcome.certain
-            if outcome.reason not in ("converged", "blocked"):
+            master.cut(near, 0.0 if key in self._usable else self._firmer(near, visits[key]))
+        return "user_limit", certain
+
+    def complete(self, here: Iterate) -> Outcome:
+        """Find the best safe decision with these whole numbers."""
+        calibration, program = self._calibration, self._model.program
+        pinned = continuous(program, here.x)
+        point = pinned.solve() if self._is_pure else None
+        if point is not None and point.x is not None and point.status == "optimal":
+            outcome = calibration.verdict(program, replace(here, x=point.x))
+        else:
+            outcome = calibration.optimise(pinned, here)
+        self._doubted |= not outcome.certain
+        if outcome.safe is not None:
+            self._usable.add(here.x[program.integers].tobytes())
+            if self.best is None or outcome.safe.cost < self.best.cost:
+                self.best = outcome.safe
+        return outcome
+
+    def _firmer(self, near: Iterate, visits: int) -> float:
+        """How far beyond eps to cut, for numbers that missed it by less than the cuts' error."""
+        calibration = self._calibration
+        extra = calibration.newton.resolution * (2.0**visits - 2)
+        room = float((near.betas - calibration.targets(calibration.eps)).min())
+        if self._is_pure and 0 <= room < _DOUBTFUL:
+            # No other variable can mend them, so they would only come back.
+            extra = max(extra, room + calibration.newton.resolution)
+        return extra
+
+    def _is_closed(self, guess: Point, gap: float) -> bool:
+        """Whether the master promises nothing better than the best decision."""
+        if guess.x is None or guess.status == "user_limit" or self.best is None:
+            return False
+        program, cost = self._model.program, self.best.cost
+        if self._is_pure and guess.x[program.integers].tobytes() in self._usable:
+            return True
+        granted = (1 - _MASTERS_SHARE) * _granted_gap(program, self._calibration, cost)
+        return guess.value >= cost - max(gap, granted)
+
+    def _record(self, bound: float) -> None:
+        """Tell the model of a proven bound, unless the user's options may have bent it."""
+        program = self._model.program
+        if program.solver is None and _HARMLESS.issuperset(program.options or ()):
+            self._model.least_cost = float(np.fmax(self._model.least_cost, bound))
+
+    def _round(self, relaxed: Stop) -> None:
+        """Try numbers that keep each row about as far out as it is without them.
+
+        Limits on single rows keep the model's structure, so these programs are as easy as Boole's.
+        Rounding adds room, which bisection takes back.
+        """
+        calibration = self._calibration
+        program, constraints = self._model.program, self._model.constraints
+        if not calibration.held.all():
+            return
+        distances = [
+            np.minimum(scores_of(rows, relaxed.x), quantile_of(0.01 * rows.eps / rows.size))
+            for rows in constraints
+        ]
+        gap = _ROUNDING_GAP * max(relaxed.prices.sum(), 0.0) / _MASTERS_SHARE
+        limited = _with_limits(program, calibration, gap, program.value(relaxed.x))
+        shift, step = 0.0, _LARGEST_SHIFT
+        for _ in range(_ROUNDINGS):
+            scores = [
+                np.maximum(t - shift, max(quantile_of(rows.eps), 0.0))
+                for rows, t in zip(constraints, distances, strict=True)
+            ]
+            quantiles = distances_for(constraints, scores)
+            with sparing(limited):
+                working = list(map(first_rows, constraints))
+                x = solve_at_quantiles(limited, constraints, quantiles, working).x
+            if x is None:
                 break
-        if guess.status == "user_limit" or out_of_time(program):
-            break
-    if reason == "converged" and best is None:
-        # The firmer cuts may have removed numbers that were too near eps to judge.
-        reason, certain = "blocked", certain and not doubted
-    return Outcome(reason, best, relaxed.stop, certain=certain)
-
-
-def _cuts(calibration: Calibration, at: Iterate, extra: float = 0.0) -> list[Cone]:
-    """Each constraint's tangent, `extra` deviations beyond its eps.
-
-    A free constraint's β goes into the variable that follows the decision.
-    """
-    targets = calibration.targets(calibration.eps) + extra * calibration.held
-    for k, rows in enumerate(calibration.newton.constraints):
-        if rows.law is not None and calibration.held[k]:
-            targets[k] = _outer_target(at.expansions[k].beta, targets[k])
-    return [
-        expansion.tangent(target, None if held else len(at.x))
-        for expansion, target, held in zip(at.expansions, targets, calibration.held, strict=True)
-    ]
-
-
-def _outer_target(beta: float, target: float) -> float:
-    """The target that makes a tangent of β one of P⁻², with P the chance that every row holds.
-
-    In heavy tails β is not concave, and its own tangents would cut off safe decisions. Under
-    Student's t, P to the power -1/df is convex (Borell, 1975), and df is at least 1/2.
-    """
-    holds = float(ndtr(beta))
-    return beta + holds * (1 - (holds / float(ndtr(target))) ** 2) / 2 / density(min(beta, 8.0))
+            step /= 2
+            shift += -step if self.complete(calibration.newton.at(x)).safe is None else step
 
 
 def _users_gaps(program: ConeProgram) -> dict[str, float]:
@@ -173,41 +241,6 @@ def _with_limits(
         **{name: float(_MASTERS_SHARE * size) for name, size in gaps.items()},
     }
     return master
-
-
-def _rounded(
-    model: Model, calibration: Calibration, relaxed: Stop, best: Safe | None
-) -> Safe | None:
-    """Improve on `best`, with each row about as far out as without whole numbers.
-
-    Limits on single rows keep the model's structure, so these programs are as easy as Boole's.
-    Rounding adds room, which bisection takes back.
-    """
-    program, constraints, newton = model.program, model.constraints, calibration.newton
-    distances = [
-        np.minimum(scores_of(rows, relaxed.x), quantile_of(0.01 * rows.eps / rows.size))
-        for rows in constraints
-    ]
-    gap = _ROUNDING_GAP * max(relaxed.prices.sum(), 0.0) / _MASTERS_SHARE
-    master = _with_limits(program, calibration, gap, program.value(relaxed.x))
-    shift, step = 0.0, _LARGEST_SHIFT
-    for _ in range(_ROUNDINGS):
-        scores = [
-            np.maximum(t - shift, max(quantile_of(rows.eps), 0.0))
-            for rows, t in zip(constraints, distances, strict=True)
-        ]
-        quantiles = distances_for(constraints, scores)
-        with sparing(master):
-            working = list(map(first_rows, constraints))
-            x = solve_at_quantiles(master, constraints, quantiles, working).x
-        if x is None:
-            break
-        safe = calibration.optimise(continuous(program, x), newton.at(x)).safe
-        if safe is not None and (best is None or safe.cost < best.cost):
-            best = safe
-        step /= 2
-        shift += -step if safe is None else step
-    return best
 
 
 def _informative(calibration: Calibration, anchor: Array, x: Array) -> Iterate:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jointbounds.conic.cone import Array
-from jointbounds.conic.program import Point, no_point
+from jointbounds.conic.program import Point, continuous, no_point
 from jointbounds.gaussian import Estimate
 from jointbounds.rows.described import Described
 from jointbounds.rows.linear import Rows
@@ -298,6 +298,11 @@ def _almost_relaxed(model: Model, room: float) -> Point:
 
 
 def _boole(model: Model, cutoff: float = inf) -> Point:
+    if len(model.program.integers) and cutoff < inf:
+        # Fractions often cost too much already, which saves the branching.
+        loose = Model(continuous(model.program), model.constraints)
+        if (point := _boole(loose, cutoff)).status == "infeasible":
+            return point
     return model.solve_rows(_even_split(model), cutoff=cutoff)
 
 

@@ -230,10 +230,8 @@ def test_offsets_in_the_cost_change_no_whole_number(origin, fixed):
 
 
 @pytest.mark.parametrize("gap", [{"mip_abs_gap": 3.0}, {"mip_rel_gap": 0.003}])
-def test_a_users_gap_ends_the_outer_loop_sooner(gap):
+def test_a_users_gap_is_kept_and_leaves_the_bound_proven(gap):
     model = stocks(fixed=930.0)
-    steps = model.problem.solve().details["iterations"]
     result = model.problem.solve(**gap)
     assert result.status == "optimal"
-    assert result.details["iterations"] < steps
-    assert model.excess() <= 3
+    assert model.excess() - 1e-6 <= result.gap <= 3

@@ -1,0 +1,104 @@
+"""Integer variables, against trying every choice of them."""
+
+from functools import partial
+
+import cvxpy as cp
+import highspy
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import optimize
+from scipy.special import ndtr, ndtri
+
+import jointbounds as jb
+from tests.differential.judge import judge
+from tests.methods.whole_models import cover, knapsack, rota
+
+KINDS = {
+    "knapsack": partial(knapsack, items=8),
+    "steps": cover,
+    "any amounts": partial(cover, rows=5, steps=False),
+    "curved cost": partial(cover, curved=True),
+    "correlated": partial(cover, correlated=True),
+}
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """One entry for each run of HiGHS."""
+    seen, run = [], highspy.Highs.run
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: seen.append(1) or run(highs))
+    return seen
+
+
+@pytest.mark.parametrize("method", ["boole", "allocation", "joint"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_best_choice_is_found_and_the_bound_holds(kind, method):
+    model = KINDS[kind](2)
+    result, safest = model.problem.solve(method), model.least("joint")
+    assert result.status == "optimal"
+    assert result.value == approx(model.least(method))
+    assert model.risk(method) <= model.eps
+    assert result.best_possible <= safest + 1e-6 * abs(safest)
+    if method == "joint" and kind not in ("knapsack", "correlated"):
+        assert not result.local
+        assert result.best_possible == approx(safest, rel=1e-5)
+
+
+def test_a_rota_of_independent_hours_is_proven_in_a_few_runs(runs):
+    problem, least = rota(12)
+    result = problem.solve()
+    assert (result.status, result.local) == ("optimal", False)
+    assert len(runs) <= 6
+    assert result.value == approx(least()) == result.best_possible
+
+
+def test_noisy_weights_take_boole_a_few_runs(runs):
+    model = knapsack(5, items=12, rows=3)
+    assert model.problem.solve("boole").value == approx(model.least("boole"))
+    assert len(runs) <= 6
+
+
+def test_the_bound_holds_beside_continuous_variables():
+    whole, rest, std = cp.Variable(2, integer=True), cp.Variable(), np.array([1.3, 2.1, 0.7])
+    safe = jb.chance(jb.Normal(np.zeros(3), std=std) <= cp.hstack([whole, rest]), 0.07)
+    result = jb.Problem(cp.Minimize(1.1 * cp.sum(whole) + 2.3 * rest), [safe]).solve()
+    every = np.mgrid[2:9, 3:12].reshape(2, -1).T
+    needed = 0.93 / ndtr(every / std[:2]).prod(axis=1)
+    least = np.nanmin(1.1 * every.sum(axis=1) + 2.3 * std[2] * ndtri(needed))
+    assert result.status == "optimal"
+    assert least - 0.02 <= result.best_possible <= least <= result.value <= least + 0.02
+
+
+def test_two_sided_rows_and_a_row_without_noise():
+    x, error = cp.Variable(2, integer=True), jb.Normal([0.3, -0.2], std=[1.1, 1.9])
+    safe = jb.chance([cp.abs(error) <= x, x[0] >= 4], 0.05)
+    result = jb.Problem(cp.Minimize(cp.sum(x)), [safe]).solve()
+    width = optimize.brentq(lambda w: ndtr((w + 0.2) / 1.9) - ndtr((0.2 - w) / 1.9) - 0.951, 0, 9)
+    assert (result.status, list(x.value)) == ("optimal", [4, np.ceil(width)])
+
+
+@pytest.mark.parametrize("options", [{"solver": "HIGHS"}, {"threads": 1}, {"time_limit": 600}])
+@pytest.mark.parametrize("kind", ["knapsack", "steps"])
+def test_options_change_no_answer(kind, options):
+    model = KINDS[kind](3)
+    result = model.problem.solve(**options)
+    assert (result.status, result.value) == ("optimal", approx(model.least("joint")))
+
+
+def test_no_safe_whole_numbers_where_fractions_have_some():
+    x = cp.Variable(2, integer=True)
+    safe = jb.chance(jb.Normal(np.zeros(2), std=1.2) <= x, 0.048)
+    assert 1 - ndtr(2.5 / 1.2) ** 2 < ndtr(-2 / 1.2) < 0.048 < 1 - ndtr(2 / 1.2) * ndtr(3 / 1.2)
+    assert jb.Problem(cp.Minimize(cp.sum(x)), [safe, cp.sum(x) <= 5]).solve().status == "infeasible"
+
+
+def test_specks_of_rounding_do_not_keep_highs_branching(monkeypatch):
+    run = highspy.Highs.run
+
+    def bounded(highs):
+        highs.setOptionValue("mip_max_nodes", 500)
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", bounded)
+    assert judge(11530).outcome == "right"
