@@ -48,6 +48,17 @@ def highest_loadings(record: Record, method: str) -> list[str]:
     return sentences
 
 
+def from_history(record: Record) -> str:
+    """What the risk and the guarantee of `calibrated` mean."""
+    return (
+        f"For {listed(record.from_history)}, the risk is the share of the history's later errors "
+        "that broke a limit in the nonlinear power flow, and no Gaussian errors are sampled in "
+        "steps with sun. Its guarantee holds for each step by itself, with 99% confidence unless "
+        "you chose another, if those errors are independent and the step's is like them. Weather "
+        "comes in spells and seasons, so only a backtest can show that."
+    )
+
+
 def _sites(settings: Mapping[str, Any]) -> str:
     sites = settings["pv"]
     kinds = {
@@ -112,6 +123,8 @@ def assumptions(record: Record) -> Iterator[tuple[str, str]]:
     if "given" in record.judged and (given := settings.get("given")):
         yield "Your set-points", f"{_data(given)}."
     yield "Forecast errors", settings["uncertainty"]["description"]
+    if record.from_history:
+        yield "From the history", from_history(record)
     yield (
         "Limits",
         f"Voltage {limits(settings)} at {counted(len(nodes), 'node')}: {listed(nodes, 40)}. "

@@ -60,7 +60,7 @@ class Figures:
         backtest = self._column("backtest_violations", method) / np.where(draws > 0, draws, np.nan)
         series = [
             Series(
-                "model" if self._record.judged else "linear model",
+                "model" if self._record.judged or self._record.from_history else "linear model",
                 "model",
                 self._column("risk", method),
             ),

@@ -32,8 +32,16 @@ class Caps:
 def verdicts_of(record: Record) -> list[Verdict]:
     """Of every method, in the study's order."""
     eps = record.settings["eps"]
+    # A backtest takes the load as forecast, so it cannot vouch for the load's errors.
+    decides = not record.settings["uncertainty"].get("load_std")
     return [
-        judge(method, columns, eps, nonlinear=record.descriptions[method].nonlinear)
+        judge(
+            method,
+            columns,
+            eps,
+            nonlinear=record.descriptions[method].nonlinear,
+            backtest_decides=decides,
+        )
         for method, columns in record.by_method.items()
     ]
 
@@ -45,6 +53,27 @@ def focus_of(record: Record, verdicts: list[Verdict]) -> tuple[Verdict | None, V
     return choice, choice or min(
         choosers or verdicts, key=lambda v: (not v.kept_in_theory, -v.cost)
     )
+
+
+def by_backtest(record: Record, verdicts: list[Verdict]) -> list[str]:
+    """Sentences on what the backtest, if there is one, makes of the methods that choose."""
+    choosers = [verdict for verdict in verdicts if verdict.method in record.choosers]
+    if not any(verdict.backtest or verdict.measured for verdict in choosers):
+        return []
+    sentences, choice = [], focus_of(record, verdicts)[0]
+    if choice is None:
+        sentences.append("No method can be recommended.")
+    elif choice.unsafe_steps < len(record.timeline):
+        reason = "Real errors confirm that it keeps ε, and they confirm no clearly cheaper method."
+        if not choice.is_confirmed:
+            reason = "Real errors do not refute it, though they cannot confirm that it keeps ε."
+        sentences.append(f"By the backtest, use {choice.method}. {reason}")
+    if failed := [verdict.method for verdict in choosers if verdict.failed_backtest]:
+        sentences.append(
+            "Not recommended, since real errors broke limits more often than ε and chance allow: "
+            f"{', '.join(failed)}."
+        )
+    return sentences
 
 
 def hardest_step(record: Record, method: str) -> int:

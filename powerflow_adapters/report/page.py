@@ -13,7 +13,7 @@ from powerflow_adapters.report import assumptions
 from powerflow_adapters.report.charts import SIZE
 from powerflow_adapters.report.feeder_map import draw_feeder
 from powerflow_adapters.report.figures import Figures
-from powerflow_adapters.report.focus import caps_of, focus_of, verdicts_of
+from powerflow_adapters.report.focus import by_backtest, caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
 from powerflow_adapters.report.judgements import judgements
 from powerflow_adapters.report.verdicts import FALSE_ALARM, NEAR_TIE
@@ -63,6 +63,8 @@ def render(record: Record) -> str:
         verdicts=[verdict for verdict in verdicts if verdict.method in record.choosers],
         judgements=judgements(record),
         choice=choice,
+        by_backtest=by_backtest(record, verdicts),
+        from_history=record.from_history,
         focus=focus,
         figures=Figures(record, focus.method),
         feeder=draw_feeder(record.layout, site_buses, binding_buses[:12], binding_elements[:12]),
@@ -98,7 +100,7 @@ def _environment() -> jinja2.Environment:
         BASELINE=BASELINE,
         # The methods that the page may advise running.
         NONLINEAR=JOINT_AC.name,
-        FROM_SAMPLES=jb.methods.CVaR.name,
+        FROM_SAMPLES=jb.methods.Calibrated.name,
         FROM_MOMENTS=jb.methods.Moment.name,
     )
     return environment

@@ -4,8 +4,8 @@ import math
 import textwrap
 from collections.abc import Sequence
 
-from powerflow_adapters.report.assumptions import loading_limit
-from powerflow_adapters.report.focus import caps_of, focus_of, verdicts_of
+from powerflow_adapters.report.assumptions import from_history, loading_limit
+from powerflow_adapters.report.focus import by_backtest, caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
 from powerflow_adapters.report.judgements import judgements
 from powerflow_adapters.results.formats import counted, listed
@@ -42,6 +42,8 @@ def comparison(record: Record) -> str:
         parts += [_by_method(record, record.judged, _STATUS_COLUMNS), _wrapped(answers)]
     if record.choosers:
         parts += [_by_method(record, record.choosers, _UNSOLVED_COLUMN), _by_period(record)]
+    if any(_is_backtested(record.totals[method]) for method in record.choosers):
+        parts.append(_wrapped(by_backtest(record, verdicts_of(record))))
     if record.ratings or record.outcomes.cap_kw is not None:
         focus = focus_of(record, verdicts_of(record))[1].method
         parts += [_binding(record, focus), _caps(record, focus)]
@@ -64,6 +66,10 @@ def table(rows: Sequence[Sequence[str]], *, text_columns: int = 1) -> str:
 def printable(text: str) -> str:
     """A user's text without the control characters that would steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def _is_backtested(totals: dict[str, float]) -> bool:
+    return bool(totals["measured_steps"]) or not math.isnan(totals["max_backtest_risk"])
 
 
 def _wrapped(paragraphs: Sequence[str]) -> str:
@@ -147,6 +153,8 @@ def _remarks(record: Record) -> list[str]:
     remarks = [f"Risk is the probability that any limit breaks in a step, {model}."]
     if record.choosers and record.judged:
         remarks.append(f"For {listed(record.judged)}, it is that in the nonlinear power flow.")
+    if record.from_history:
+        remarks.append(from_history(record))
     if any(row["checked_steps"] for row in totals.values()):
         remarks.append(
             f"AC risk is the share of {samples:,} nonlinear power flows that broke one. The worst "

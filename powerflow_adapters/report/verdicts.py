@@ -83,6 +83,7 @@ class Verdict:
         backtest: The held-out errors, at the worst step.
         is_backtested: Whether they were enough, and broke limits seldom enough, to confirm eps.
         measured: The power that really came, over the steps where the limits bind.
+        is_confirmed: Whether real errors show that it kept eps, whatever the assumed ones say.
     """
 
     method: str
@@ -97,6 +98,12 @@ class Verdict:
     backtest: Evidence | None
     is_backtested: bool
     measured: Evidence | None
+    is_confirmed: bool = False
+
+    @property
+    def failed_backtest(self) -> bool:
+        """Whether real errors broke limits more often than chance explains."""
+        return any(evidence and evidence.refutes for evidence in (self.backtest, self.measured))
 
     @property
     def kept_in_theory(self) -> bool:
@@ -105,16 +112,19 @@ class Verdict:
 
     @property
     def kept(self) -> bool:
-        """Whether nothing speaks against it, real errors included."""
-        return self.kept_in_theory and not any(
-            evidence and evidence.refutes for evidence in (self.backtest, self.measured)
-        )
+        """Whether it kept eps: by real errors where those tell, and otherwise by assumed ones."""
+        return self.is_confirmed or (self.kept_in_theory and not self.failed_backtest)
 
 
 def judge(
-    method: str, columns: Mapping[str, NDArray[Any]], eps: float, *, nonlinear: bool
+    method: str,
+    columns: Mapping[str, NDArray[Any]],
+    eps: float,
+    *,
+    nonlinear: bool,
+    backtest_decides: bool = False,
 ) -> Verdict:
-    """Weigh one method's columns of steps.csv."""
+    """Weigh one method's columns of steps.csv. A backtest always refutes, but may not confirm."""
     solvable = ~np.isin(columns["status"], ("unsafe", "diverged"))
     step = {name: values[solvable] for name, values in columns.items()}
     # Chosen without a look at the trials, so that pooling them is fair.
@@ -132,6 +142,14 @@ def judge(
 
     backtest = _shared_draws(step["backtest_violations"], step["backtest_draws"], binds, eps)
     came = step["measured_violation"]
+    measured = _independent(came, np.isfinite(came).astype(float), binds, eps)
+    real = [evidence for evidence in (backtest, measured) if evidence]
+    is_confirmed = not any(evidence.refutes for evidence in real) and any(
+        evidence.rate.value <= eps and evidence.rate.high <= _RESOLUTION * eps
+        for evidence in real
+        # Steps that need no curtailment cannot vouch for those that do.
+        if not (evidence.is_elsewhere and binds.any())
+    )
     return Verdict(
         method=method,
         nonlinear=nonlinear,
@@ -144,22 +162,24 @@ def judge(
         is_checked=is_checked,
         backtest=backtest,
         is_backtested=backtest is not None and backtest.rate.high <= _RESOLUTION * eps,
-        measured=_independent(came, np.isfinite(came).astype(float), binds, eps),
+        measured=measured,
+        is_confirmed=is_confirmed and backtest_decides,
     )
 
 
 def recommend(verdicts: Sequence[Verdict]) -> Verdict | None:
-    """The cheapest method that kept eps, and promises to if any such does."""
+    """The cheapest method that kept eps, and promises to or did in a backtest if any such does."""
     kept = [verdict for verdict in verdicts if verdict.kept]
-    candidates = [verdict for verdict in kept if verdict.guaranteed] or kept
-    exact = next((verdict for verdict in candidates if verdict.nonlinear), None)
+    candidates = [verdict for verdict in kept if verdict.guaranteed or verdict.is_confirmed] or kept
+    nonlinear = [verdict for verdict in candidates if verdict.nonlinear]
+    exact = min(nonlinear, key=lambda verdict: verdict.cost, default=None)
     if exact is not None:
         # What undercuts the nonlinear optimum unchecked, or barely, probably owes that to the
         # linear model. Nor is it a saving to give up on steps that can be made safe.
         candidates = [exact] + [
             v
             for v in candidates
-            if (v.is_checked or v.is_backtested)
+            if (v.is_checked or v.is_backtested or v.is_confirmed)
             and v.cost < exact.cost - NEAR_TIE * abs(exact.cost)
             and v.unsafe_steps <= exact.unsafe_steps
         ]

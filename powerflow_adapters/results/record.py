@@ -23,11 +23,13 @@ class Description(NamedTuple):
         summary: What it does, in one sentence.
         nonlinear: Whether it holds the risk under the power flow itself, not a linear model.
         judges: Whether it chooses nothing, and only tells the risk of set-points.
+        from_history: Whether it tests its set-points on past errors, and assumes no Gaussian.
     """
 
     summary: str = ""
     nonlinear: bool = False
     judges: bool = False
+    from_history: bool = False
 
 
 class Origin(NamedTuple):
@@ -95,6 +97,11 @@ class Record:
     def choosers(self) -> list[str]:
         """The others, which choose set-points."""
         return [method for method in self.methods if not self.descriptions[method].judges]
+
+    @property
+    def from_history(self) -> list[str]:
+        """The methods that test their set-points on past errors."""
+        return [method for method in self.methods if self.descriptions[method].from_history]
 
     @cached_property
     def bus_of_node(self) -> dict[str, str]:

@@ -146,7 +146,8 @@ class Run:
             layout=definition.layout,
             inputs=inputs,
             descriptions={
-                m.name: Description(m.summary, m.nonlinear, m.method is None) for m in self.methods
+                m.name: Description(m.summary, m.nonlinear, m.method is None, m.from_history)
+                for m in self.methods
             },
             nodes=definition.nodes,
             controls=definition.controls,

@@ -9,7 +9,7 @@ from powerflow_adapters.results.totals import totals_of
 EPS = 0.01
 
 
-def verdict(method="joint", steps=300, hits=None, draws=10_000, **columns):
+def verdict(method="joint", steps=300, hits=None, draws=10_000, decides=False, **columns):
     """Of a method that binds at every step, and holds its own model at eps."""
     table = {name: values[:, 0] for name, values in Outcomes.blank(steps, 1, 1, 0).columns.items()}
     given = {"status": "optimal", "cost": 1, "curtailed_kwh": 1, "guaranteed": 1, "risk": EPS}
@@ -19,7 +19,7 @@ def verdict(method="joint", steps=300, hits=None, draws=10_000, **columns):
     given |= columns
     for name, values in ({"risk_low": given["risk"]} | given).items():
         table[name][:] = values
-    return judge(method, table, EPS, nonlinear=method == "joint-ac")
+    return judge(method, table, EPS, nonlinear=method == "joint-ac", backtest_decides=decides)
 
 
 def test_intervals_are_clopper_and_pearsons():
@@ -130,3 +130,14 @@ def test_joint_ac_yields_only_to_a_clear_saving_at_the_same_safety():
     gives_up = verdict(steps=2, hits=100, cost=90, status=["optimal", "unsafe"])
     assert recommend([gives_up, exact]) is exact
     assert recommend([verdict(steps=2, hits=100, cost=90), exact]).method == "joint"
+
+
+def test_a_backtest_that_confirms_a_method_overrules_the_gaussian():
+    came = np.arange(3000) < 20
+    sampled = verdict("cvar", 3000, hits=500, guaranteed=0, measured_violation=came, decides=True)
+    dear = verdict("moment", 3000, hits=0, cost=2, measured_violation=0, decides=True)
+    assert not sampled.kept_in_theory
+    assert recommend([sampled, dear]) is sampled
+    with_load_errors = verdict("cvar", 3000, hits=500, guaranteed=0, measured_violation=came)
+    assert recommend([with_load_errors, dear]) is dear
+    assert not verdict("cvar", 100, hits=500, measured_violation=0, decides=True).kept
