@@ -64,7 +64,7 @@ def by_backtest(record: Record, verdicts: list[Verdict]) -> list[str]:
     if choice is None:
         sentences.append("No method can be recommended.")
     elif choice.unsafe_steps < len(record.timeline):
-        reason = "Real errors confirm that it keeps ε, and they confirm no clearly cheaper method."
+        reason = "It kept ε with real errors, and they were enough to rule out 1.5 ε."
         if not choice.is_confirmed:
             reason = "Real errors do not refute it, though they cannot confirm that it keeps ε."
         sentences.append(f"By the backtest, use {choice.method}. {reason}")
