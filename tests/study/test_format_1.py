@@ -45,8 +45,13 @@ def test_the_stored_study_runs_and_its_outputs_keep_every_key_and_column(tmp_pat
     assert now["settings"].keys() >= stored["settings"].keys()
     for method, totals in stored["methods"].items():
         assert now["methods"][method].keys() >= totals.keys()
-        # The first release did not know that the larger site clips at its kVA.
-        assert 0 < now["methods"][method]["cost"] <= 1.02 * totals["cost"]
+    # The first release did not know that the larger site clips at its kVA. Boole's rows still
+    # leave that out, and joint-ac gains from it.
+    before, after = (pd.read_csv(folder / "setpoints.csv") for folder in (STORED, tmp_path))
+    before, after = (table[table["method"] == "boole"] for table in (before, after))
+    assert after["alpha"].tolist() == pytest.approx(before["alpha"].tolist(), abs=0.01)
+    assert after["kvar"].tolist() == pytest.approx(before["kvar"].tolist(), rel=0.02, abs=3)
+    assert 0.85 < now["methods"]["joint-ac"]["cost"] / stored["methods"]["joint-ac"]["cost"] < 1
     for name in ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv"):
         before, after = pd.read_csv(STORED / name), pd.read_csv(tmp_path / name)
         assert set(after) >= set(before)
