@@ -127,7 +127,8 @@ def by_hand(model, rules, *, exact=False):
     try:
         if problem.is_mixed_integer():
             gap = {"mip_rel_gap": 0.0} if exact else {}
-            problem.solve(cp.SCIPY, scipy_options={"time_limit": TIME_LIMIT, **gap})
+            # SciPy's copy of HiGHS prints a debug line that no option turns off.
+            problem.solve(cp.HIGHS, time_limit=TIME_LIMIT, **gap)
         else:
             problem.solve(cp.CLARABEL)
     except (KeyboardInterrupt, SystemExit):
