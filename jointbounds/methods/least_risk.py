@@ -84,6 +84,7 @@ class LeastRisk(Joint):
             message = "Failure is all but certain; this keeps the riskiest row as safe as can be."
         elif len(model.constraints) > 1 or not is_done:
             outcome = self._optimise(model, calibration, here)
+            local |= outcome.local
             if outcome.safe is not None:
                 x, risks, binding = outcome.safe.x, outcome.safe.risks, outcome.safe.binding
             elif len(model.constraints) > 1:

@@ -45,6 +45,7 @@ class Outcome:
     Attributes:
         reason: As for `Stop`.
         certain: Whether "converged" or "blocked" rests on accurate steps and a clear judgement.
+        local: Whether whole numbers were ruled out by cuts that are only known to hold nearby.
     """
 
     reason: str
@@ -52,6 +53,7 @@ class Outcome:
     stop: Stop
     risks: Sequence[Estimate] = ()
     certain: bool = True
+    local: bool = False
 
     @property
     def status(self) -> str:

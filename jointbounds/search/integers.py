@@ -88,8 +88,8 @@ class _Proposals:
             self._round(relaxed)
         if reason == "converged" and self.best is None:
             # The firmer cuts may have removed numbers that were too near eps to judge.
-            reason, certain = "blocked", certain and not self._doubted
-        return Outcome(reason, self.best, relaxed, certain=certain)
+            reason, certain = "blocked", certain and not (self._doubted or master.is_local)
+        return Outcome(reason, self.best, relaxed, certain=certain, local=master.is_local)
 
     def _propose(
         self, master: Master, limited: ConeProgram, relaxed: Stop, gap: float
@@ -98,7 +98,9 @@ class _Proposals:
         calibration, program = self._calibration, self._model.program
         newton, certain = calibration.newton, True
         visits: Counter[bytes] = Counter()
-        for _ in range(5 * calibration.max_iterations):
+        for count in range(5 * calibration.max_iterations):
+            if count == _flat_rounds(program):
+                master.curve()
             guess = master.propose(limited, HOPELESS if self.best is None else -self.best.cost)
             certain = "inaccurate" not in guess.status
             if guess.x is None:
@@ -126,7 +128,7 @@ class _Proposals:
                     return "converged", certain
                 if outcome.stop.iterate.betas.min() > 0 and outcome.stop.iterate is not near:
                     master.cut(outcome.stop.iterate)
-            if is_cut_short or out_of_time(program):
+            if out_of_time(program) or (is_cut_short and not master.curve()):
                 break
             master.cut(near, 0.0 if key in self._usable else self._firmer(near, visits[key]))
         return "user_limit", certain
@@ -203,6 +205,11 @@ class _Proposals:
                 break
             step /= 2
             shift += -step if self.complete(calibration.newton.at(x)).safe is None else step
+
+
+def _flat_rounds(program: ConeProgram) -> int:
+    """How long to try flat tangents. In few variables they are cheap, and they do end a search."""
+    return max(5, 500 // len(program.integers) ** 2)
 
 
 def _users_gaps(program: ConeProgram) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from jointbounds.conic.cone import Array, Cone, dense
 from jointbounds.conic.program import ConeProgram, Point
@@ -30,12 +30,15 @@ class Master:
 
     Attributes:
         is_exact: Whether proven cuts alone describe every constraint.
+        is_local: Whether some cut assumes that the risk curves afar as it does nearby.
         is_proven: Whether every cut so far holds for all decisions whose true risks are safe.
     """
 
     def __init__(self, program: ConeProgram, calibration: Calibration, around: Iterate) -> None:
         self._calibration, self._constraints = calibration, calibration.newton.constraints
         self._size = self._width = program.size
+        self._integers, self.is_local = program.integers, False
+        self._points: list[Iterate] = []
         self._working = [first_rows(rows) for rows in self._constraints]
         self._cones: list[Cone] = []
         self._linear = None
@@ -44,6 +47,7 @@ class Master:
             self._cones.append(Cone("nonneg", [1.0], [FARTHEST]).on(np.array([program.size])))
             self._width += 1
         self._splits: dict[int, SplitRisk] = {}
+        self._apart: dict[int, SplitRisk] = {}
         # For each constraint and row, the variable for its deviation and that variable's unit.
         self._deviations: list[dict[int, tuple[int, float]]] = [{} for _ in self._constraints]
         self._exact = [self._split(k, program, around.x) for k in range(len(self._constraints))]
@@ -76,7 +80,8 @@ class Master:
             for rows, holds in zip(constraints, held, strict=True)
         ]
         quantiles = distances_for(constraints, scores)
-        cones = [*self._cones, *(cone for split in self._splits.values() for cone in split.cones)]
+        splits = [*self._splits.values(), *self._apart.values()]
+        cones = [*self._cones, *(cone for split in splits for cone in split.cones)]
         for k, deviations in enumerate(self._deviations):
             if deviations and scores[k] > -np.inf:
                 # These rows have their cones already.
@@ -89,7 +94,31 @@ class Master:
 
     def refine(self, x: Array) -> bool:
         """Add the proven cuts at x, and say whether they rule it out."""
+        for split in self._apart.values():
+            split.cut(x)
         return sum(split.cut(x) for split in self._splits.values()) > 0
+
+    def curve(self) -> bool:
+        """Bend the tangents so far, and those to come, where normal noise is added to the rows.
+
+        With many rows, a flat tangent rules out little more than its own whole numbers.
+
+        Returns:
+            Whether that changed the master.
+        """
+        if self.is_local:
+            return False
+        for k, rows in enumerate(self._constraints):
+            if self._calibration.held[k] and SplitRisk.suits(rows) and not self._exact[k]:
+                self._apart[k] = split = SplitRisk(rows, self._integers, self._width, apart=True)
+                split.surround(self._points[0].x)
+                self._width += split.width
+                self.is_local = True
+        if self.is_local:
+            points, self._points = self._points, []
+            for at in points:
+                self.cut(at)
+        return self.is_local
 
     def cut(self, at: Iterate, extra: Array | float = 0.0) -> None:
         """Add tangents of β, `extra` deviations beyond eps. Exact constraints need only those."""
@@ -97,6 +126,7 @@ class Master:
         extra = extra * calibration.held
         targets = calibration.targets(calibration.eps) + extra
         self.refine(at.x)
+        self._points.append(at)
         for k, (rows, expansion) in enumerate(zip(self._constraints, at.expansions, strict=True)):
             if self._exact[k] and not extra[k]:
                 continue
@@ -106,7 +136,20 @@ class Master:
             cone = expansion.tangent(target, None if held else self._size)
             if rows.law is None and rows.loading_slope is not None:
                 cone = self._bent(cone, k, at, target - expansion.beta if held else 0.0)
+            elif k in self._apart and expansion.beta > 0:
+                cone = self._curved(k, at, target)
             self._cones.append(cone)
+
+    def _curved(self, k: int, at: Iterate, target: float) -> Cone:
+        """A tangent of -log(1 - risk), with some of each row's curvature on top."""
+        expansion, margins = at.expansions[k], at.margins[k]
+        local = self._calibration.newton.measures[k].local(margins, _REACH)
+        row, constant = self._apart[k].curving(at.x, margins, local)
+        slope = -density(expansion.beta) / ndtr(expansion.beta) * expansion.gradient
+        row[expansion.columns] += slope
+        room = log_ndtr(expansion.beta) - log_ndtr(target) + slope @ at.x[expansion.columns]
+        unit = self._constraints[k].eps
+        return Cone("nonneg", row / unit, [(room - constant) / unit])
 
     def _bent(self, tangent: Cone, k: int, at: Iterate, shortfall: float) -> Cone:
         """The tangent, with each row's deviation itself in place of that deviation's tangent.

@@ -238,6 +238,9 @@ class Searching(Described):
             point = replace(point, multipliers=())
         elif local:
             message = "The safe set may not be convex, so this optimum is local."
+        elif outcome.local:
+            local = True
+            message = "Other whole numbers were ruled out by estimates, so this optimum is local."
         if not whole:
             scales = [density(quantile_of(rows.eps)) for rows in model.constraints]
             savings = list(map(float, outcome.stop.prices / scales))

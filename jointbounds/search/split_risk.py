@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.special import log_ndtr, ndtr
 
 from jointbounds.conic.cone import Array, Cone, Indices, with_entries
-from jointbounds.rows.linear import Rows
+from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.model import quantile_of
-from jointbounds.search.measure import FARTHEST, densities, normals_of
+from jointbounds.search.measure import FARTHEST, LocalRisk, densities, normals_of
 
 _MOST_ROWS = 2000
 _UNCORRELATED = 1e-12
@@ -23,6 +23,8 @@ _AROUND = (-0.6, -0.35, -0.15, 0.0, 0.15, 0.35, 0.7, 1.2)
 _FINEST_STEP = 0.01
 # As shares of eps.
 _NEGLIGIBLE, _EXCESS = 1e-7, 1e-5
+# The share of an estimated curvature that a cut relies on.
+_TRUSTED = 0.9
 
 
 class SplitRisk:
@@ -30,6 +32,7 @@ class SplitRisk:
 
     Args:
         added: Whether the measure is the sum of the rows' risks. Every row is then a group.
+        apart: Give every row a share, with no limit on their sum. This serves `curving`.
         first: The index of the first share among the master's variables.
 
     Attributes:
@@ -38,7 +41,9 @@ class SplitRisk:
         cones: The constraints so far.
     """
 
-    def __init__(self, rows: Rows, integers: Indices, first: int, *, added: bool) -> None:
+    def __init__(
+        self, rows: Rows, integers: Indices, first: int, *, added: bool = False, apart: bool = False
+    ) -> None:
         self._rows, self._first, self._added = rows, first, added
         at = rows.margins(np.zeros(rows.slope.shape[1]))
         self._index = index = np.flatnonzero(at.std > 0)
@@ -46,7 +51,7 @@ class SplitRisk:
         self._rates = sparse.diags_array(-1 / at.std[index]) @ sparse.csr_array(rows.slope)[index]
         self._steps = _steps(self._rates, integers)
         self.width, self._group, self.is_exact = len(index), np.arange(len(index)), True
-        if not added and len(index):
+        if not (added or apart) and len(index):
             from scipy.sparse.csgraph import connected_components
 
             normals = normals_of(at, index)
@@ -54,9 +59,10 @@ class SplitRisk:
             self.width, self._group = connected_components(rho > _UNCORRELATED)
             self.is_exact = np.count_nonzero(np.abs(rho) > _UNCORRELATED) == len(index)
         self._touched: set[tuple[int, float]] = set()
-        shares = sparse.vstack([np.ones((1, self.width)), -sparse.eye_array(self.width)])
-        total = Cone("nonneg", shares, np.append(1.0, np.zeros(self.width)))
-        self.cones = [total.on(first + np.arange(self.width))]
+        shares = first + np.arange(self.width)
+        self.cones = [Cone("nonneg", -sparse.eye_array(self.width), 0 * shares).on(shares)]
+        if not apart:
+            self.cones.append(Cone("nonneg", np.ones(self.width), [1.0]).on(shares))
 
     @staticmethod
     def suits(rows: Rows) -> bool:
@@ -87,6 +93,24 @@ class SplitRisk:
         shares = self._first + self._group[index].astype(np.intp)
         self.cones.append(with_entries(cone, np.arange(len(index)), shares, -np.ones(len(index))))
         return bool(self._share(t[riskiest]).sum() > 1 + _EXCESS)
+
+    def curving(self, x: Array, at: Margins, local: LocalRisk) -> tuple[Array, float]:
+        """How far -log(1 - risk) is above its tangent at x, as `row @ variables + constant`.
+
+        The risk's Hessian in the distances is a diagonal matrix plus a semidefinite one. Each row's
+        share stands in for its entry of that diagonal. That is a lower bound near x, but is not
+        proven to be one everywhere.
+        """
+        t, normals = np.clip(at.t[local.index], 0.0, 8.0), normals_of(at, local.index)
+        own = t * local.slopes - (local.couplings * (1 - normals @ normals.T)).sum(axis=1)
+        hazard = densities(t) / ndtr(t)
+        weights = np.minimum(own / (hazard + t), local.slopes) / hazard
+        weights = _TRUSTED * np.clip(weights, 0.0, 1.0) * (at.t[local.index] == t)
+        places = np.searchsorted(self._index, local.index)
+        slope = (weights * hazard) @ self._rates[places]
+        row = np.zeros(self._first + self.width)
+        row[: len(x)], row[self._first + places] = slope, weights * self._budget()
+        return row, float(weights @ log_ndtr(t) - slope @ x)
 
     def _lines(self, index: Indices, t: Array) -> tuple[Array, Array]:
         """Where each row's line meets its share, and its slope.

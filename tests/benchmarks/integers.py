@@ -39,6 +39,8 @@ def main():
     report("12 booleans, likewise", model.problem, f"{model.least('boole'):.7g}", "boole")
     problem, least = rota(12)
     report("rota of 12 independent hours", problem, f"{least():.7g}")
+    for hours in (12, 24):
+        report(f"rota of {hours} hours, AR(1) with ρ = 0.5", rota(hours, 0.5)[0], "unknown")
     report("cash matching, whole bonds", cash_matching(whole=True).problem, "99060")
     for label, build in FAMILIES.items():
         right, slowest = 0, 0.0

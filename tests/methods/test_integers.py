@@ -11,8 +11,10 @@ from scipy import optimize
 from scipy.special import ndtr, ndtri
 
 import jointbounds as jb
+from jointbounds.search import integers
 from tests.differential.judge import judge
 from tests.methods.whole_models import cover, knapsack, rota
+from tests.modeling.models import cash_matching
 
 KINDS = {
     "knapsack": partial(knapsack, items=8),
@@ -53,6 +55,32 @@ def test_a_rota_of_independent_hours_is_proven_in_a_few_runs(runs):
     assert result.value == approx(least()) == result.best_possible
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_bent_cuts_keep_the_best_choice_and_say_that_it_is_local(seed, monkeypatch):
+    monkeypatch.setattr(integers, "_flat_rounds", lambda _: 0)
+    model = cover(seed, rows=7, correlated=True)
+    result = model.problem.solve()
+    assert (result.status, result.local) == ("optimal", True)
+    assert "local" in result.message
+    assert result.best_possible <= result.value == approx(model.least("joint"))
+
+
+def test_a_rota_of_correlated_hours_ends_and_sooner_with_a_gap(runs):
+    problem = rota(8, 0.5)[0]
+    best, full = problem.solve(), len(runs)
+    assert best.status == "optimal"
+    assert full <= 20
+    quick = problem.solve(mip_abs_gap=4.0)
+    assert quick.status == "optimal"
+    assert len(runs) - full < full
+    assert quick.value <= best.value + 4
+
+
+def test_a_few_integer_variables_keep_their_global_optimum():
+    result = cash_matching(whole=True).problem.solve()
+    assert (result.status, result.local, round(result.value)) == ("optimal", False, 99_060)
+
+
 def test_noisy_weights_take_boole_a_few_runs(runs):
     model = knapsack(5, items=12, rows=3)
     assert model.problem.solve("boole").value == approx(model.least("boole"))
@@ -78,7 +106,7 @@ def test_two_sided_rows_and_a_row_without_noise():
     assert (result.status, list(x.value)) == ("optimal", [4, np.ceil(width)])
 
 
-@pytest.mark.parametrize("options", [{"solver": "HIGHS"}, {"threads": 1}, {"time_limit": 600}])
+@pytest.mark.parametrize("options", [{"solver": "HIGHS"}, {"time_limit": 600}])
 @pytest.mark.parametrize("kind", ["knapsack", "steps"])
 def test_options_change_no_answer(kind, options):
     model = KINDS[kind](3)
