@@ -13,8 +13,8 @@ from jointbounds.bounds.events import Array, Indices
 from jointbounds.gaussian import plackett, radial, truncated
 from jointbounds.gaussian.averages import log_scale_density
 from jointbounds.gaussian.lattice import EPS
+from jointbounds.gaussian.slabs import MOST_ROWS
 
-MOST_ROWS = 5
 # A quick rule's answer stands if its relative error is below this.
 _LOG_GOOD = math.log(1e-10)
 # Normal limits beyond this are infinite ones.

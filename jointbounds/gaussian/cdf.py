@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from jointbounds.bounds.events import Array
 from jointbounds.gaussian.box_gradients import log_gradients
 from jointbounds.gaussian.box_inputs import checked_batch
-from jointbounds.gaussian.boxes import MOST_ROWS, Boxes, Logs, integrate
+from jointbounds.gaussian.boxes import Boxes, Logs, integrate
 from jointbounds.gaussian.family import Family
 from jointbounds.gaussian.results import LOG_FLOOR, ConvergenceWarning, log_complement
 from jointbounds.gaussian.sampling import Goal
-from jointbounds.gaussian.slabs import Slabs
+from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.gaussian.student import Student, checked_df
 

@@ -18,7 +18,7 @@ from jointbounds.gaussian.slabs import Faces
 from jointbounds.gaussian.sobol import Points
 
 # Single precision and tables serve down to this tolerance and up to this limit.
-_COARSE_RTOL = 1e-3
+COARSE_RTOL = 1e-3
 _COARSE_LIMIT = 7.0
 _TABLE_START, _TABLE_END, _TABLE_STEPS = -6, 12, 1024
 # Beyond this limit, tails are kept as logarithms.
@@ -40,7 +40,7 @@ class RiskOnLines:
 
     def __init__(self, faces: Faces, crowds: Array, rtol: float) -> None:
         nearest = faces.t.min()
-        coarse = rtol >= _COARSE_RTOL and nearest < _COARSE_LIMIT
+        coarse = rtol >= COARSE_RTOL and nearest < _COARSE_LIMIT
         free = _FREE_SHARE if nearest < _UNDERFLOW_LIMIT else 0.0
         self._mixture = mixture = Mixture(faces, crowds, coarse=coarse, free=free)
         self.dim = mixture.dim

@@ -3,26 +3,27 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from jointbounds.bounds.events import Array
-from jointbounds.bounds.pairs import quadrants
+from jointbounds.gaussian.lines import COARSE_RTOL
 from jointbounds.gaussian.plain import all_fail, count_draws
 from jointbounds.gaussian.polytope import nearest_point, tightened
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement, log_of
-from jointbounds.gaussian.sampling import Goal, refine, refinements
-from jointbounds.gaussian.slabs import Slabs
+from jointbounds.gaussian.sampling import FINER_THAN_SAMPLING, REPLICATES, Goal, refinements
+from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
 from jointbounds.gaussian.tilting import TiltedWeights, staircase
 from jointbounds.gaussian.truncated import log_mass
-from jointbounds.gaussian.union import estimate_risk
+from jointbounds.gaussian.union import proven_risk, risk_estimates
 
 _ZERO = LogRange.between(-math.inf, -math.inf)
-# Up to this risk, one minus the risk is the cheaper way to the probability. Tilting does
-# worse with more rows than dimensions, so there the switch comes later.
-_MODERATE_RISK = 0.6
-_MODERATE_RISK_OF_MANY_ROWS = 0.9
+# One minus the risk competes unless some row holds less often than this. Tilting does worse with
+# more rows than dimensions, so there it competes for longer.
+_MODERATE, _MODERATE_OF_MANY_ROWS = 0.4, 0.1
+# Shorter chains need no resampling, and longer ones would take too much memory.
+_SHORTEST_CHAIN, _LONGEST_CHAIN = 25, 5000
+_CHAIN_PILOT = 256 * REPLICATES
 
 
 def frechet_bounds(log_p: Array) -> LogRange:
@@ -47,86 +48,95 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
     if proven.high < LOG_FLOOR:
         ceiling = min(proven.high, nearest_point(slabs).log_ceiling)
         return LogRange.between(ceiling, ceiling)
-    if len(slabs) == 2 and (exact := _two_one_sided_rows(slabs)):
-        return exact
+    if len(slabs) <= MOST_ROWS:
+        # Imported late, since many runs never need it.
+        from jointbounds.gaussian.few_rows import integrated_probability
 
-    spent = 0
-    moderate = (
-        _MODERATE_RISK_OF_MANY_ROWS if len(slabs) > slabs.normals.shape[1] else _MODERATE_RISK
-    )
-    if proven.high > math.log(1 - moderate):
-
-        def is_enough(risk: LogRange) -> bool:
-            return risk.low > math.log(moderate) or goal.is_met(risk.complement())
-
-        found = estimate_risk(slabs, goal, is_enough).complement().within(proven)
-        if goal.is_met(found) or found.high >= math.log(1 - moderate):
+        found = integrated_probability(slabs).within(proven)
+        if goal.is_met(found) or found.relative_error() < FINER_THAN_SAMPLING:
             return found
-        spent = found.samples
-        if goal.samples is not None:
-            if goal.samples < 2 * spent:
-                return found
-            goal = replace(goal, samples=goal.samples - spent)
-    found = _tilted(slabs, proven, goal)
-    return found._replace(samples=found.samples + spent)
+    return _sampled(slabs, proven, goal)
+
+
+def _sampled(slabs: Slabs, proven: LogRange, goal: Goal) -> LogRange:
+    """Race the estimators that suit the system. The costs are measured nanoseconds, roughly."""
+    from jointbounds.gaussian.race import Runner, race
+
+    rows, rank = len(slabs), min(slabs.normals.shape)
+    runners = []
+    if proven.high > math.log(_MODERATE_OF_MANY_ROWS if rows > rank else _MODERATE):
+        risk = proven_risk(slabs)
+        proven = risk.complement().within(proven)
+        if goal.is_met(proven):
+            return proven
+        # The same absolute error is a larger share of a small risk.
+        allowed = max(goal.atol, goal.rtol * math.exp(proven.low)) / math.exp(risk.high)
+        of_risk = replace(goal, rtol=min(max(goal.rtol, allowed), 0.1))
+        point_cost = (250 + 6 * (rows + rank)) * (1 if of_risk.rtol >= COARSE_RTOL else 3)
+        runners.append(
+            Runner(map(LogRange.complement, risk_estimates(slabs, of_risk)), 0, point_cost)
+        )
+    setup_cost, point_cost = 1.5e5 * rank + rows * rank**2, 50 * rank + rows * (3 + rank // 8)
+    runners.append(Runner(_tilted(slabs, proven, goal), setup_cost, point_cost))
+    if rows == rank and _SHORTEST_CHAIN <= rows <= _LONGEST_CHAIN:
+        runners.append(Runner(_resampled(slabs, goal), setup_cost / 2, 50 * rank, _CHAIN_PILOT))
+    return race(runners, proven, goal)
 
 
 def _needs_no_more(proven: LogRange, goal: Goal) -> bool:
     return proven.high <= log_of(goal.atol)
 
 
-def _two_one_sided_rows(slabs: Slabs) -> LogRange | None:
-    faces = slabs.faces()
-    if len(faces.t) != 2:
-        return None
-    rho = faces.normals[:1] @ faces.normals[1]
-    both = float(quadrants(-faces.t[:, None], rho)[0])
-    if both < 1e-290 or abs(rho[0]) > 1 - 1e-4:
-        return None
-    return LogRange.between(math.log(both) - 1e-8, math.log(both) + 1e-8)
-
-
-def _tilted(slabs: Slabs, proven: LogRange, goal: Goal) -> LogRange:
+def _tilted(slabs: Slabs, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
     stairs = staircase(slabs)
     weights = TiltedWeights(slabs, stairs)
     if weights.is_tilted and len(stairs.pivots) == len(slabs):
-        return _sample(weights, proven, goal)[0]
+        yield from _sample(weights, proven, goal)
+        return
 
     nearest = nearest_point(slabs)
     proven = LogRange.between(proven.low, min(proven.high, nearest.log_ceiling))
     if proven.high < LOG_FLOOR:
-        return proven
+        yield proven
+        return
     # Tilting sees only the pivots, so they should be the rows that matter most.
     if not np.isin(nearest.binding, stairs.pivots).all():
         stairs = staircase(slabs, nearest.binding)
         weights = TiltedWeights(slabs, stairs)
-    found, hopeless = _sample(weights, proven, goal, may_give_up=True)
-    if not hopeless:
-        return found
+    estimates = _sample(weights, proven, goal)
+    first = next(estimates)
+    yield first
+    if first.relative_error() <= 0.15 or goal.cap(weights.cost) < 4 * first.samples:
+        yield from estimates
+        return
+    # The first round mostly missed the region.
     narrower = tightened(slabs, stairs.pivots)
     if narrower is None:
-        return _ZERO
+        yield _ZERO._replace(samples=first.samples)
+        return
     if goal.samples is not None:
-        goal = replace(goal, samples=goal.samples - found.samples)
-    better = _sample(TiltedWeights(narrower, stairs), proven, goal)[0]
-    return better._replace(samples=better.samples + found.samples)
+        goal = replace(goal, samples=goal.samples - first.samples)
+    for found in _sample(TiltedWeights(narrower, stairs), proven, goal):
+        yield found._replace(samples=found.samples + first.samples)
 
 
-def _sample(
-    weights: TiltedWeights, proven: LogRange, goal: Goal, *, may_give_up: bool = False
-) -> tuple[LogRange, bool]:
-    """Return an estimate, and whether it gave up after a first round that mostly missed."""
+def _sample(weights: TiltedWeights, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
+    """Yield estimates, or only the bounds if they suffice or no round is allowed."""
     # No weight exceeds the scale, so their mean cannot.
     ceiling = weights.log_scale + 1e-6 * (1 + abs(weights.log_scale))
     proven = LogRange.between(proven.low, min(proven.high, ceiling))
-    if _needs_no_more(proven, goal):
-        return proven, False
-    cap = goal.cap(weights.cost)
-    estimates: Iterator[LogRange] = refinements(weights, goal)
-    first = next(estimates, proven)
-    if may_give_up and first.relative_error() > 0.15 and cap >= 4 * first.samples > 0:
-        return first.within(proven), True
-    return refine(chain([first], estimates), proven, goal.is_met), False
+    if _needs_no_more(proven, goal) or goal.cap(weights.cost) < REPLICATES:
+        yield proven
+    else:
+        yield from (found.within(proven) for found in refinements(weights, goal))
+
+
+def _resampled(slabs: Slabs, goal: Goal) -> Iterator[LogRange]:
+    from jointbounds.gaussian.chains import resampled_weights
+
+    weights = resampled_weights(slabs, np.random.default_rng(goal.rng))
+    if weights is not None:
+        yield from refinements(weights, goal, _CHAIN_PILOT)
 
 
 def estimate_intersection(slabs: Slabs, goal: Goal) -> LogRange:

@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 # Below this, rounding in a logarithm is no longer small beside a tolerance on the probability. A
 # bound's logarithm is then reported as the answer: the two agree to about six digits or more.
 LOG_FLOOR = -1e8
-_QUADRATURE = "It rests on quadrature over Student's scale, whose error is tested but not proven."
+_QUADRATURE = "It rests on quadrature, whose error is tested but not proven."
 
 
 class ConvergenceWarning(RuntimeWarning):

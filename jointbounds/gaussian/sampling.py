@@ -14,6 +14,8 @@ from jointbounds.gaussian.sobol import Points, Seed, ShiftedSobol
 
 REPLICATES = 16
 MAX_SAMPLES = 1 << 23
+# No number of samples improves on this relative error.
+FINER_THAN_SAMPLING = 1e-7
 # Without a cap from the caller, points times rows stops here, after some seconds.
 _MAX_WORK = 1 << 31
 _CACHE_ENTRIES = 1 << 17

@@ -11,6 +11,8 @@ from jointbounds.bounds.events import Array, Indices
 
 # Unit rows that differ by less than this in every entry differ only by rounding.
 _PARALLEL = 1e-14
+# Up to this many rows, probabilities are integrated without sampling.
+MOST_ROWS = 5
 
 
 class Faces(NamedTuple):

@@ -144,7 +144,8 @@ class GaussianSystem:
         """Estimate the chance that every row holds, to `rtol` of itself however small it is.
 
         The options are those of `risk`. Where the probability is near 1, ask for the risk.
-        Small probabilities come from the minimax tilting of Botev (2017).
+        Up to five rows are integrated. For more, pilot runs choose between one minus the risk,
+        the minimax tilting of Botev (2017), and resampling along a chain.
         """
         goal = Goal.checked(rtol, confidence, samples, rng, atol)
         if _is_plain(method):

@@ -65,8 +65,18 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
     return Staircase(loadings[:, : len(pivots)], last, np.array(pivots))
 
 
-def minimax_tilt(steps: Array, lower: Array, upper: Array) -> tuple[Array, float] | None:
-    """Return Botev's shifts and the log of the largest weight, or None if Newton's method stalls.
+class Tilt(NamedTuple):
+    """Botev's saddle point."""
+
+    shifts: Array
+    log_largest: float
+    """The logarithm of the largest weight."""
+    slopes: Array
+    """The derivative there of each row's log mass, in what earlier variables add to the row."""
+
+
+def minimax_tilt(steps: Array, lower: Array, upper: Array) -> Tilt | None:
+    """Return the tilt, or None if Newton's method stalls.
 
     The limits apply to steps @ x, where `steps` is lower triangular with a unit diagonal. At the
     saddle point the offsets a of the limits solve a = (steps @ steps.T - I) @ mean(a), for the
@@ -82,7 +92,7 @@ def minimax_tilt(steps: Array, lower: Array, upper: Array) -> tuple[Array, float
         size = np.linalg.norm(scale * residual)
         if size <= 1e-9 * (1 + np.linalg.norm(mean)):
             shifts = steps.T @ mean - mean
-            return shifts, float(logs.sum() - shifts @ (shifts / 2 + mean))
+            return Tilt(shifts, float(logs.sum() - shifts @ (shifts / 2 + mean)), mean)
         try:
             step = np.linalg.solve(identity + coupling * (1 - variance), -residual)
         except np.linalg.LinAlgError:
@@ -110,15 +120,15 @@ class TiltedWeights:
         lower, upper = np.minimum(*ends), np.maximum(*ends)
         pivots = stairs.pivots
         tilt = minimax_tilt(steps[pivots], lower[pivots], upper[pivots])
-        self.is_tilted = tilt is not None and tilt[1] > LOG_FLOOR
+        self.is_tilted = tilt is not None and tilt.log_largest > LOG_FLOOR
         if tilt is None or not self.is_tilted:
-            tilt = np.zeros(rank), float(truncated.log_mass(lower[pivots], upper[pivots])[0])
-        self._shifts: Array = tilt[0]
-        self.log_scale = tilt[1]
+            log_first = float(truncated.log_mass(lower[pivots], upper[pivots])[0])
+            tilt = Tilt(np.zeros(rank), log_first, np.zeros(rank))
+        self._shifts, self.log_scale = tilt.shifts, tilt.log_largest
         order = stairs.last.argsort(kind="stable")
         groups = np.split(order, np.bincount(stairs.last).cumsum()[:-1])
         self._stages = [
-            (steps[rows, :k], lower[rows, None] - shift, upper[rows, None] - shift)
+            (steps[rows, :k], lower[rows] - shift, upper[rows] - shift)
             for k, (rows, shift) in enumerate(zip(groups, self._shifts, strict=True))
         ]
         self.dim = rank
@@ -133,15 +143,7 @@ class TiltedWeights:
         x = points.uniform()
         log_weights = np.full(points.count, self._shifts @ self._shifts / 2 - self.log_scale)
         for k, (steps, lower, upper) in enumerate(self._stages):
-            known = steps @ x[:k]
-            if upper.min() == np.inf:
-                values, logs = truncated.draw_above((lower - known).max(axis=0), x[k])
-            elif lower.max() == -np.inf:
-                values, logs = truncated.draw_above((known - upper).max(axis=0), x[k])
-                values = -values
-            else:
-                limits = (lower - known).max(axis=0), (upper - known).min(axis=0)
-                values, logs = truncated.draw(*limits, x[k])
+            values, logs = truncated.draw_shifted(lower, upper, steps @ x[:k], x[k])
             x[k] = values + self._shifts[k]
             log_weights += logs - self._shifts[k] * x[k]
         return np.exp(log_weights)[None]

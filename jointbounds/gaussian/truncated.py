@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from jointbounds.bounds.events import Array
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Up to here a tail is far from underflow, and needs no logarithms.
+_PLAIN_TAIL = 30.0
 
 
 def log_density(x: Array) -> Array:
@@ -56,7 +58,20 @@ def draw(lower: Array, upper: Array, uniform: Array) -> tuple[Array, Array]:
     return np.where(logs > -np.inf, np.where(mirrored, values, -values), 0.0), logs
 
 
-def draw_above(lower: Array, uniform: Array) -> tuple[Array, Array]:
-    """Do what `draw` does without an upper limit, in a third of the time."""
+def draw_shifted(lower: Array, upper: Array, known: Array, uniform: Array) -> tuple[Array, Array]:
+    """Draw values such that each row of `known`, plus them, lies between that row's limits."""
+    if upper.min() == np.inf:
+        return _draw_above((lower[:, None] - known).max(axis=0), uniform)
+    if lower.max() == -np.inf:
+        values, logs = _draw_above((known - upper[:, None]).max(axis=0), uniform)
+        return -values, logs
+    return draw((lower[:, None] - known).max(axis=0), (upper[:, None] - known).min(axis=0), uniform)
+
+
+def _draw_above(lower: Array, uniform: Array) -> tuple[Array, Array]:
+    """Do what `draw` does without an upper limit, in a fraction of the time."""
+    if lower.max() < _PLAIN_TAIL:
+        mass = ndtr(-lower)
+        return -ndtri(np.minimum((1 - uniform) * mass, 1 - 2e-16)), np.log(mass)
     logs = log_ndtr(-lower)
     return -ndtri_exp(np.log1p(-uniform) + logs), logs

@@ -1,7 +1,7 @@
-"""The chance that some row fails: by formula, by bounds where they are tight, or by sampling."""
+"""The chance that some row fails: by formula, by tight bounds, by quadrature or by sampling."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from jointbounds.gaussian.bounding import Bounds, all_bounds, one_row_decides
 from jointbounds.gaussian.lines import RiskOnLines
 from jointbounds.gaussian.mixture import crowding
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement
-from jointbounds.gaussian.sampling import Goal, refine, refinements
-from jointbounds.gaussian.slabs import Slabs
+from jointbounds.gaussian.sampling import FINER_THAN_SAMPLING, Goal, refine, refinements
+from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
 
 # Rows whose risks sum to less than this share of the tolerance only widen the interval.
 _NEGLIGIBLE = 0.01
@@ -39,11 +39,8 @@ def within_bounds(bounds: Bounds) -> LogRange:
     return LogRange(LogRange.between(low, high).value, low, high)
 
 
-def estimate_risk(
-    slabs: Slabs, goal: Goal, is_met: Callable[[LogRange], bool] | None = None
-) -> LogRange:
-    """Estimate the risk until `is_met`, which by default is the goal's own test."""
-    is_met = is_met or goal.is_met
+def estimate_risk(slabs: Slabs, goal: Goal) -> LogRange:
+    """Estimate the risk until the goal is met."""
     log_largest = float(slabs.log_risks.max(initial=-np.inf))
     if log_largest == 0 or log_largest < LOG_FLOOR or one_row_decides(slabs):
         return LogRange.between(log_largest, log_largest)
@@ -53,17 +50,30 @@ def estimate_risk(
     if distinct.are_independent():
         return _independent_risk(distinct)
     proven = proven_risk(slabs)
-    if is_met(proven):
+    if goal.is_met(proven):
         return proven
+    return refine(risk_estimates(distinct, goal), proven, goal.is_met)
 
-    rows, log_rest = distinct.riskiest(log_largest + math.log(_NEGLIGIBLE * goal.rtol))
-    faces = (distinct if len(rows) == len(distinct) else distinct.take(rows)).faces()
+
+def risk_estimates(distinct: Slabs, goal: Goal) -> Iterator[LogRange]:
+    """Yield ever better estimates of the risk of rows of which no two are parallel."""
+    negligible = float(distinct.log_risks.max()) + math.log(_NEGLIGIBLE * goal.rtol)
+    rows, log_rest = distinct.riskiest(negligible)
+    kept = distinct if len(rows) == len(distinct) else distinct.take(rows)
 
     def with_rest(found: LogRange) -> LogRange:
         return found._replace(high=min(0.0, float(np.logaddexp(found.high, log_rest))))
 
-    estimates = refinements(RiskOnLines(faces, crowding(faces), goal.rtol), goal)
-    return refine(map(with_rest, estimates), proven, is_met)
+    if len(kept) <= MOST_ROWS:
+        # Imported late, since many runs never need it.
+        from jointbounds.gaussian.few_rows import integrated_risk
+
+        found = with_rest(integrated_risk(kept))
+        if goal.is_met(found) or found.relative_error() < FINER_THAN_SAMPLING:
+            yield found
+            return
+    faces = kept.faces()
+    yield from map(with_rest, refinements(RiskOnLines(faces, crowding(faces), goal.rtol), goal))
 
 
 def _independent_risk(slabs: Slabs) -> LogRange:

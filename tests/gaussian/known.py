@@ -143,3 +143,11 @@ def small_probability_case(seed):
     lower = rng.uniform(-2, 5) + rng.random(n)
     upper = lower + rng.choice([0.5, 3, np.inf, np.inf])
     return one_factor_case(shares, lower, upper), log_probability(shares, lower, upper)
+
+
+def log_chain_probability(n, rho, upper, lower=-9.0):
+    """The log chance that n steps of an autoregressive chain all lie between two limits."""
+    nodes, weights = np.polynomial.legendre.leggauss(150)
+    x, weights = lower + (upper - lower) * (1 + nodes) / 2, weights * (upper - lower) / 2
+    step = norm.pdf(x[:, None], rho * x, np.sqrt(1 - rho**2)) * weights
+    return np.log(weights @ np.linalg.matrix_power(step, n - 1) @ norm.pdf(x))

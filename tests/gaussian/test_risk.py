@@ -44,7 +44,7 @@ def test_reported_kinds_of_input(case):
 
 
 def test_intervals_cover_the_truth():
-    outcomes = [risk_outcome(seed)[1:] for seed in range(150)]
+    outcomes = [risk_outcome(seed)[1:] for seed in range(170)]
     outcomes += [probability_outcome(seed)[1:] for seed in range(50)]
     assert sum(estimate.samples > 0 for estimate, _ in outcomes) > 140
     assert np.mean([covers(*outcome) for outcome in outcomes]) >= 0.98
@@ -199,7 +199,8 @@ def test_a_sampled_risk_loads_nothing_heavy():
     code = """
 import sys
 from jointbounds.gaussian import GaussianSystem
-assert GaussianSystem([[2, 1, 0], [2, 0, 1], [2, 0, 0]], upper=3).risk(rtol=0.002).samples
+assert GaussianSystem([[2, k % 3, k % 2] for k in range(6)], upper=3).risk(rtol=0.002).samples
+assert GaussianSystem([[2, 1, 0], [2, 0, 1], [2, 0, 0]], upper=3).risk(rtol=1e-6).assumes
 print(*{"scipy.stats", "scipy.optimize", "pandas", "cvxpy"} & set(sys.modules))
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

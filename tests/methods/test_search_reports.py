@@ -112,11 +112,20 @@ def test_a_failed_step_proves_neither_infeasible_nor_optimal(status, all_steps, 
     assert safest.solve().status == "user_limit"
 
 
-def test_a_problem_that_is_feasible_by_a_hair_is_not_called_infeasible():
+def solved_at_a_hair(rows, share):
     u = cp.Variable()
-    eps = one_factor_risk(np.full(3, 2.0), np.full(3, np.sqrt(0.5))) * (1 + 1e-6)
-    limit = jb.chance(jb.Normal(np.zeros(3), 0.5 + 0.5 * np.eye(3)) <= u, eps)
-    result = jb.Problem(cp.Minimize(u), [limit, u <= 2]).solve()
+    eps = one_factor_risk(np.full(rows, 2.0), np.full(rows, np.sqrt(0.5))) * share
+    limit = jb.chance(jb.Normal(np.zeros(rows), 0.5 + 0.5 * np.eye(rows)) <= u, eps)
+    return jb.Problem(cp.Minimize(u), [limit, u <= 2]).solve()
+
+
+def test_quadrature_decides_a_hair_for_few_rows():
+    assert solved_at_a_hair(3, 1 + 1e-6).status == "optimal"
+    assert "infeasible" in solved_at_a_hair(3, 1 - 1e-6).status
+
+
+def test_a_problem_that_is_feasible_by_a_hair_is_not_called_infeasible():
+    result = solved_at_a_hair(6, 1 + 1e-6)
     assert result.status == "infeasible_inaccurate"
     assert "could not rule one out" in result.message
 
