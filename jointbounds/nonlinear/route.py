@@ -67,11 +67,9 @@ def solve_black_boxes(
         return solve_calibrated(method, posed, program, risk_at)
     is_joint = isinstance(method, Joint) and describe(method) is method
     exact = is_joint and all(c.gaussian for c in constraints)
-    if (
-        not _is_guided(posed, method)
-        and exact
-        and all(box.calls is None and not box.noiseless for box in posed.boxes.values())
-    ):
+    guided = _is_guided(posed, method)
+    cheap = all(box.calls is None and not box.noiseless for box in posed.boxes.values())
+    if exact and cheap and not guided:
         if not isinstance(program, ConeProgram):
             raise ValueError("program must be a ConeProgram, unless the black box has calls=.")
         # Imported late, like the draws below it: a short run on tangents needs none of it.
@@ -86,7 +84,7 @@ def solve_black_boxes(
     chosen = describe(method.method if isinstance(method, OnTangent) else method)
     posed.deadline = min(posed.deadline, monotonic() + getattr(chosen, "time_limit", np.inf))
     try:
-        if _is_guided(posed, method):
+        if guided:
             trial = _guided(posed, chosen, exact=exact)
         else:
             trial = _search(posed, chosen, exact=exact, refit=refit)
@@ -122,12 +120,12 @@ def _is_guided(posed: Posed, method: Method) -> bool:
 
 def _guided(posed: Posed, method: Described, *, exact: bool) -> Trial | None:
     from jointbounds.nonlinear.guided.guide import Guide
-    from jointbounds.nonlinear.guided.search import guided
+    from jointbounds.nonlinear.guided.search import Search
 
     assert isinstance(method, Joint)
     rng, width = posed.stream(1), _GUIDED_RTOL if method.rtol == Joint.rtol else method.rtol
     guide = Guide(posed.boxes[0], rng, exact=exact)
-    return guided(posed.program([]), guide, rng, posed.deadline, width)
+    return Search(posed.program([]), guide, rng, width).run(posed.deadline)
 
 
 def _risk_at(seed: int, constraint: Constraint, x: Array) -> Estimate:

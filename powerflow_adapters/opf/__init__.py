@@ -7,10 +7,11 @@ the readings of a `grid`, which is the `feeder` or its `no_load` model. `sites` 
 turn a decision into set-points. The `plant` turns those into power, with its `curves` at rest.
 
 To `jointbounds` a step is one black box, with a cone program from `objective`. A `smooth` one goes
-`on_tangents`, and a `kinked` one goes `with_corners`; either gives an `answer`. `solve` lets the
-`controls` settle around that and gives a `StepResult`, which `check` tries in the power flow. Most
-steps need none of that, and `safe_step` finds those. A new limit or kind of set-point is one file,
-and a line in `problem`.
+`on_tangents`, and a `kinked` one goes `with_corners`; either gives an `answer`. So does
+`calibrated`, which walks a `path` through a history of errors. `solve` lets the `controls` settle
+around that and gives a `StepResult`, which `check` tries in the power flow. Most steps need none of
+that, and `safe_step` finds those. A new limit or kind of set-point is one file, and a line in
+`problem`.
 """
 
 from powerflow_adapters.opf.check import refutes

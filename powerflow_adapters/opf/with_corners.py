@@ -134,11 +134,10 @@ class WithCorners:
                 break
             answers.append(found)
             moved, start = (found.x - start)[: problem.setup.plant.variables], found.x
-            costs = sorted(map(self._cost, answers[-2:]))
-            flat = len(costs) > 1 and costs[1] - costs[0] <= _SAME_COST * abs(costs[0])
-            if (flat or np.abs(moved).max() < _STALE) and self._cost(found) <= min(
-                map(self._cost, answers)
-            ) + _SAME_COST * abs(costs[0]):
+            *earlier, cost = map(self._cost, answers)
+            slack = _SAME_COST * abs(cost)
+            at_rest = np.abs(moved).max() < _STALE or (earlier and abs(earlier[-1] - cost) <= slack)
+            if at_rest and cost <= min(earlier, default=cost) + slack:
                 return found
         if not answers:
             return None

@@ -76,3 +76,9 @@ def test_the_budget_of_calls_is_kept():
     found = jb.solve(HIGHEST_CAP, [capped_inflow(0.01, 0.1, calls=20)])
     assert (found.status, found.guaranteed) == ("user_limit", False)
     assert found.constraints[0].usage.calls <= 20
+
+
+def test_a_cost_that_only_the_black_box_bounds_has_an_optimum():
+    found = jb.solve(jb.ConeProgram(linear=[-1]), [capped_inflow(0.05)])
+    assert found.status == "optimal"
+    assert 0.046 < true_risk(found.x[0]) < 0.05

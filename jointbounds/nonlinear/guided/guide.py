@@ -30,6 +30,7 @@ class Guide:
 
     Attributes:
         anchor: The decision at which the surrogate was fitted.
+        error: The likeliest that makes a row fail, as far as is known.
         rows: Those that matter.
         units: The deviation of every row.
         shifts: Where the draws gather.
@@ -39,16 +40,20 @@ class Guide:
 
     def __init__(self, box: BlackBoxRows, rng: np.random.Generator, *, exact: bool) -> None:
         self.box, self.exact, self._rng = box, exact, rng
+        self.error: Array = box.factor @ (quantile_of(box.eps) * box.suspects[:1].sum(axis=0))
         self._points, self._required = np.zeros(0), NO_ROWS
         # The latest decision's values and ranks in the fixed draws.
         self._key = b""
         self._ranks: list[tuple[Indices, Array]] = []
 
-    def fit(self, x: Array, error: Array) -> bool:
-        """Take a new surrogate. False if the function has no value there."""
+    def fit(self, x: Array) -> bool:
+        """Take a new surrogate at `error`, or nearer the mean. False if the function gives NaN."""
         box = self.box
         assert box.surrogate is not None
-        if (surrogate := box.surrogate(x, error)) is None:
+        for error in (self.error, self.error / 2, 0 * self.error):
+            if (surrogate := box.surrogate(x, error)) is not None:
+                break
+        else:
             return False
         self._surrogate, self.anchor, self._residuals = surrogate, x, np.zeros(box.size)
         self._forget()
@@ -61,6 +66,19 @@ class Guide:
             size = np.abs(surrogate.values(x, error[None], np.arange(box.size))[0])
             self.units = np.where(self.units > 0, self.units, 1e-3 * (np.nanmax(size) or 1.0))
         return True
+
+    def refit(self, x: Array, level: float) -> None:
+        """Follow a move of the decision."""
+        self.fit(x)
+        self.screen(x, level)
+        self.centre(x, level)
+        self.correct(x, level)
+
+    def restart(self, x: Array, level: float) -> None:
+        """Choose the rows and the draws afresh."""
+        self.aim(x, level)
+        self.draw(self.shifts)
+        self.screen(x, level)
 
     def aim(self, x: Array, level: float) -> float:
         """Choose the rows and shifts as if there were no corners; return the nearest's distance."""
@@ -75,8 +93,8 @@ class Guide:
         self.shifts = Shifts.towards(depth * self._normals(), ndtr(t.min() - t - depth))
         return nearest
 
-    def centre(self, x: Array, level: float) -> Array:
-        """Send the draws where the rows really fail, and return the likeliest such error."""
+    def centre(self, x: Array, level: float) -> None:
+        """Send the draws, and `error`, where the rows really fail."""
         values, heights = self.fixed_values(x), self._own_heights(x, level)
         near = np.flatnonzero(heights >= min(heights.max(), 0.0) - 1.5)
         tails = values[:, near] >= np.minimum(heights[near], 0.0) - 1e-9
@@ -101,7 +119,7 @@ class Guide:
             risks.append(0.3 * max(risks))
         top = values[:, heights.argmax()]
         edge = np.argsort(np.abs(top - min(heights.max(), max(np.median(top), 0.0))))[:64]
-        error = self.weights[edge] @ self.errors[edge] / self.weights[edge].sum()
+        self.error = self.weights[edge] @ self.errors[edge] / self.weights[edge].sum()
         self.draw(Shifts.towards(np.array(points), np.array(risks)))
         # Where many draws tie at a corner, none is sent beyond it, and so more are needed.
         worst = self.fixed_values(x).max(axis=1)
@@ -110,7 +128,6 @@ class Guide:
             wanted = min(len(self._points) * coarse, _MOST_DRAWS)
             self._points = self._standard(1 << int(np.ceil(np.log2(wanted))))
             self.draw(self.shifts)
-        return np.asarray(error)
 
     def screen(self, x: Array, level: float) -> None:
         """Add the rows that are the worst in draws near failure."""
