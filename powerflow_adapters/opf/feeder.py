@@ -107,6 +107,14 @@ class Feeder:
         """Those that can be scaled one by one."""
         return tuple(self.backend.loads()) if isinstance(self.backend, HasLoads) else ()
 
+    @cached_property
+    def _agrees(self) -> bool:
+        """Whether `flows` gives the backend's voltages. A wrapper may have changed those alone."""
+        power = np.array([[0.1 * site.kw for site in self.sites]], dtype=complex)
+        point = Injections(self.buses, power, np.ones(1))
+        v_pu = cast(HasRatings, self.backend).flows(point, self.held.positions[:1]).v_pu
+        return np.allclose(v_pu, self.backend.voltages(point), rtol=0, atol=1e-7)
+
     def load_kw(self, factors: Array | None) -> float:
         """All loads together, at a scale of one and with these factors."""
         if factors is None:
@@ -137,7 +145,8 @@ class Feeder:
             return Readings(*map(np.vstack, zip(*parts, strict=True)))
         if len(self.held.positions):
             flows = cast(HasRatings, self.backend).flows(injections, self.held.positions)
-            v_pu, loading = np.asarray(flows.v_pu), flows.through / self.held.values
+            v_pu = np.asarray(flows.v_pu if self._agrees else self.backend.voltages(injections))
+            loading = flows.through / self.held.values
         else:
             v_pu, loading = np.asarray(self.backend.voltages(injections)), np.empty((draws, 0))
         return Readings(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from powerflow_adapters.opf import Step
+from powerflow_adapters.opf import Setpoints, Step
 from tests.opf.toys import Regulated, curtailment_of, solved
 
 PEAK = 1 + 0.1 * norm.isf(0.01)
@@ -106,3 +106,12 @@ def test_a_tap_that_full_output_strands_is_approached_from_zero(setpoint):
     result = solved(Stranding(5e-4, None), "joint-ac", forecast=200, setpoint=setpoint)
     assert (result.status, result.positions) == ("optimal", {"tap": 0})
     assert "before the output rises" in result.warnings[0]
+
+
+def test_given_set_points_that_need_their_positions_say_so():
+    none = np.zeros(1)
+    given = Setpoints(none, none + np.inf, none, positions={"tap": -2})
+    problem = curtailment_of(Regulated(5e-4, (0.9, 1.1)))
+    result = problem.solve(Step(np.array([100.0]), given=given), ["given"])["given"]
+    assert (result.status, result.positions) == ("safe", {"tap": -2})
+    assert "only with the recorded positions" in result.warnings[0]

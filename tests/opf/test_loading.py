@@ -128,3 +128,24 @@ def test_the_least_risky_caps_are_no_worse_than_none():
     results = problem.solve(Step(np.array([35.0])), ["joint-ac", "uncurtailed"])
     assert results["joint-ac"].status == "unsafe"
     assert results["joint-ac"].risk_low < results["uncurtailed"].risk_high
+
+
+def test_a_wrapper_that_changes_only_the_voltages_is_still_obeyed():
+    class Raised:
+        def __init__(self, inner):
+            self.inner = inner
+
+        def __getattr__(self, name):
+            return getattr(self.inner, name)
+
+        def ratings(self):
+            return self.inner.ratings()
+
+        def flows(self, injections, places):
+            return self.inner.flows(injections, places)
+
+        def voltages(self, injections):
+            return self.inner.voltages(injections) + 0.01
+
+    kept = 1 - solved(Raised(Rated(5e-4, 500)), "joint-ac").alpha[0]
+    assert kept * (100 + 10 * BETA) == pytest.approx(0.04 / 5e-4, rel=2e-3)
