@@ -32,6 +32,11 @@ UNCERTAINTY_KEYS = {
     "backtest": Any,
     "by_level": bool,
 }
+ONE_POOL = (
+    "calibrated uses one pool of errors at every step, so its guarantee holds only at forecasts "
+    "like those behind the pool: a dull step that turns bright can break it. For errors by level, "
+    "give forecasts with their actuals in the history and in any backtest, and leave by_level on."
+)
 _RUN = 8
 # With errors by level, how many of a step's lie beyond eps. A backtest needs like ones above all.
 _IN_THE_TAIL, _HELD_OUT_IN_THE_TAIL = 12, 3
@@ -110,12 +115,17 @@ def forecast_errors(
                     f"uncertainty.by_level: the {lacking[0]} holds errors without their forecasts. "
                     "Give forecasts with their actuals, or measurements."
                 )
-        else:
-            errors.by_level = _by_level(errors, sites, eps)
+        elif (by_level := _by_level(errors, sites, eps)) is not None:
+            errors.by_level = by_level
+        elif "by_level" in keys:
+            faults.add(
+                "uncertainty.by_level: fewer than two rows with sun are left to fit to. "
+                "Give a longer history, or a smaller holdout."
+            )
     return errors
 
 
-def _by_level(pooled: ForecastErrors, sites: Sequence[Site], eps: float) -> ForecastErrors:
+def _by_level(pooled: ForecastErrors, sites: Sequence[Site], eps: float) -> ForecastErrors | None:
     """Every row counts here, and all errors are relative to the rating."""
     record, kw = dict(pooled.record), np.array([site.kw for site in sites], dtype=float)
     pairs = {key: np.array(history.pairs) for key, history in pooled.histories.items()}
@@ -124,6 +134,8 @@ def _by_level(pooled: ForecastErrors, sites: Sequence[Site], eps: float) -> Fore
         cut = fitted.shape[1] - round(record["holdout"] * fitted.shape[1])
         fitted, later = fitted[:, :cut], fitted[:, cut:]
     levels = Levels(fitted[0], fitted[1], kw, eps, _IN_THE_TAIL)
+    if levels.count < 2:
+        return None
     held_out = None if later is None else Levels(later[0], later[1], kw, eps, _HELD_OUT_IN_THE_TAIL)
     fit = {"shrink": record["shrink"], "confidence": record["margin"], "eps": eps}
     model = replace(pooled.model, relative_to="rating", levels=levels, fit=fit)

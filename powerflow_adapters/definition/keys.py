@@ -16,7 +16,7 @@ from powerflow_adapters.backends.loading import is_built_in, load_feeder
 from powerflow_adapters.backends.names import layout_of
 from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, kinds_of, shown
-from powerflow_adapters.definition.forecast_errors import ForecastErrors, forecast_errors
+from powerflow_adapters.definition.forecast_errors import ONE_POOL, ForecastErrors, forecast_errors
 from powerflow_adapters.definition.given import given_setpoints
 from powerflow_adapters.definition.loads import StudyLoads, study_loads
 from powerflow_adapters.definition.methods import GIVEN, check_given, check_history, checked_methods
@@ -88,7 +88,10 @@ class Definition:
     def for_methods(self, methods: Sequence[StudyMethod]) -> "Definition":
         """With errors by level if the key asks for that or, without the key, for `calibrated`."""
         errors, asked = self.errors.by_level, self.errors.record.get("by_level")
-        if errors is None or not (asked or any(method.from_history for method in methods)):
+        calibrates = any(method.from_history for method in methods)
+        if errors is None and calibrates:
+            return dataclasses.replace(self, notes=tuple(dict.fromkeys([*self.notes, ONE_POOL])))
+        if errors is None or not (asked or calibrates):
             return self
         levels = [one for one in (errors.model.levels, errors.held_out) if isinstance(one, Levels)]
         data = fingerprint.digest(*(part for one in levels for part in (one.forecast, one.actual)))

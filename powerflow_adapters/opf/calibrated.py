@@ -169,12 +169,20 @@ class Calibrated:
 
 
 def _physical(problem: StepProblem) -> Array:
-    """The past errors, with none that would take a site's available power below zero."""
+    """The past errors, with none that would take a site's available power below zero.
+
+    The loads' errors are drawn afresh: with fixed draws, their luck would be that of every study.
+    """
     samples, (expected_kw, per_error) = problem.setup.errors.samples, problem.sun
     assert samples is not None
     lowest = np.full(samples.shape[1], -np.inf)
     lowest[: len(per_error)] = -expected_kw / np.where(per_error > 0, per_error, np.inf)
-    return np.maximum(samples, lowest)
+    errors = np.maximum(samples, lowest)
+    of_loads = problem.setup.errors.factor[len(per_error) :]
+    of_loads = of_loads[:, of_loads.any(axis=0)]
+    rng = np.random.default_rng(problem.stream("past loads"))
+    errors[:, len(per_error) :] = rng.standard_normal((len(errors), len(of_loads.T))) @ of_loads.T
+    return errors
 
 
 def _counted(excess: Array) -> jb.Estimate:

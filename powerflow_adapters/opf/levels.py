@@ -1,16 +1,18 @@
 """Errors that depend on the forecast's level: each step gets those seen at forecasts like its own.
 
 A forecast's level is its share of the sites' total rating. Even the nearest past forecasts differ
-from a step's, so their errors are carried over. A shortfall keeps its share of the forecast, and a
-surplus its share of the room up to the ceiling. So the power stays physical at every level, and a
-dull forecast can turn bright, which errors in proportion to the forecast never do.
+from a step's, so their errors are carried over. In measured PV a shortfall keeps its share of the
+forecast, and a surplus its share of the room up to the ceiling: a dull forecast can turn bright.
+Other errors keep their size, or grow with the forecast, and that rule would shrink them at bright
+steps. So each site's history says which rules are plausible, and the most cautious of those holds.
 """
 
+from functools import cached_property
 from math import ceil
 
 import numpy as np
 
-from powerflow_adapters.opf.grid import Array, Indices
+from powerflow_adapters.opf.grid import Array, Indices, Mask
 
 # A step gets this share of the rows, within the bounds that its `Levels` have.
 _NEAREST = 0.2
@@ -19,6 +21,8 @@ _BRIGHT, _ALIKE = 0.1, 0.15
 _FEWEST_ALIKE = 10
 # A forecast at the ceiling has been passed before, so some room always remains.
 _LEAST_ROOM = 0.05
+# A rule is plausible unless another makes the history likelier by this much, as a logarithm.
+_REFUTED = 10.0
 
 
 class Levels:
@@ -53,6 +57,7 @@ class Levels:
         self._most = 5 * least
         self._wanted = max(least, ceil(_NEAREST * len(self._by_day)))
         self.count = min(self._wanted, self._most, len(self._by_day))
+        self._seen = np.sort(np.column_stack([self._levels, forecast])[self._by_day].T)
 
     def errors_at(self, forecast_kw: Array) -> Array | None:
         """In time order and as shares of the ratings, or None for a step that stays dark."""
@@ -62,13 +67,44 @@ class Levels:
         rows = self._nearest(float(now @ self._weights))
         then = self.forecast[rows]
         error = self.actual[rows] - then
-        room, room_then = (np.maximum(self._ceiling - one, _LEAST_ROOM) for one in (now, then))
-        return error * np.where(error > 0, room / room_then, now / np.maximum(then, 1e-100))
+        factor = np.zeros(error.shape)
+        for sign, plausible in self._plausible.items():
+            rules = zip(plausible, self._scales(now, sign), self._scales(then, sign), strict=True)
+            for holds, scale, scale_then in rules:
+                factor = np.maximum(factor, (holds & (sign * error > 0)) * scale / scale_then)
+        return np.maximum(error * factor, -now)
 
     def has_seen(self, forecast_kw: Array) -> bool:
-        """Whether more than a few past forecasts were like this one."""
-        apart = np.abs(self._levels[self._by_day] - forecast_kw.sum() / self._kw.sum())
-        return bool(np.count_nonzero(apart <= _ALIKE) >= _FEWEST_ALIKE)
+        """Whether more than a few past forecasts were like this one, in all and at each site."""
+        now = forecast_kw / self._kw
+        return all(
+            seen.searchsorted(one + _ALIKE, "right") - seen.searchsorted(one - _ALIKE)
+            >= _FEWEST_ALIKE
+            for seen, one in zip(self._seen, [now @ self._weights, *now], strict=True)
+        )
+
+    def _scales(self, forecast: Array, sign: int) -> list[Array]:
+        """What surpluses (+1) or shortfalls (−1) are in proportion to, by each rule."""
+        room = np.maximum(self._ceiling - forecast, _LEAST_ROOM)
+        size = np.maximum(forecast, _LEAST_ROOM if sign > 0 else 1e-100)
+        return [room, size, room * size, np.ones(room.shape)]
+
+    @cached_property
+    def _plausible(self) -> dict[int, Mask]:
+        """For each sign, of shape (rules, sites): by the likelihood of half-normal errors."""
+        error, plausible = self.actual - self.forecast, {}
+        for sign in (1, -1):
+            own = sign * error > 0
+            count = own.sum(axis=0)
+            misfit = np.array(
+                [
+                    count / 2 * np.log(np.sum((error / scale) ** 2, axis=0, where=own) + 1e-300)
+                    + np.sum(np.log(scale), axis=0, where=own)
+                    for scale in self._scales(self.forecast, sign)
+                ]
+            )
+            plausible[sign] = misfit <= misfit.min(axis=0) + _REFUTED
+        return plausible
 
     def _nearest(self, level: float) -> Indices:
         rows = self._by_day if level else np.arange(len(self._levels))

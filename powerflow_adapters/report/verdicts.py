@@ -144,11 +144,13 @@ def judge(
     came = step["measured_violation"]
     measured = _independent(came, np.isfinite(came).astype(float), binds, eps)
     real = [evidence for evidence in (backtest, measured) if evidence]
+    # By level, the held-out errors may hold no forecast like that of a curtailed step.
+    is_partial = bool(np.isnan(step["backtest_draws"][step["curtailed_kwh"] > 0]).any())
     is_confirmed = not any(evidence.refutes for evidence in real) and any(
         evidence.rate.value <= eps and evidence.rate.high <= _RESOLUTION * eps
         for evidence in real
         # Steps that need no curtailment cannot vouch for those that do.
-        if not (evidence.is_elsewhere and binds.any())
+        if not (evidence.is_elsewhere and binds.any()) and not (evidence is backtest and is_partial)
     )
     return Verdict(
         method=method,
@@ -161,7 +163,7 @@ def judge(
         sampled=sampled,
         is_checked=is_checked,
         backtest=backtest,
-        is_backtested=backtest is not None and backtest.rate.high <= _RESOLUTION * eps,
+        is_backtested=bool(backtest and not is_partial and backtest.rate.high <= _RESOLUTION * eps),
         measured=measured,
         is_confirmed=is_confirmed and backtest_decides,
     )

@@ -77,7 +77,9 @@ class StepSolver:
         if self.held_out is None and measured_kw is None:
             return [[np.nan] * len(_REPLAYED)] * len(results)
         if isinstance(self.held_out, Levels):
-            errors = self.held_out.errors_at(step.forecast_kw)
+            # Errors at unlike forecasts can neither confirm nor refute.
+            seen = self.held_out.has_seen(step.forecast_kw) or not step.forecast_kw.any()
+            errors = self.held_out.errors_at(step.forecast_kw) if seen else None
         else:
             errors = self.held_out if step.forecast_kw.any() else None
         keys = list(map(_setpoints_key, results))

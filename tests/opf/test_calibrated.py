@@ -149,3 +149,25 @@ def test_a_forecast_of_zero_is_curtailed_if_such_forecasts_turned_bright(method)
     unlike = solved(Toy(1e-3), method, errors, forecast=60, eps=EPS)
     assert not unlike.guaranteed
     assert "hardly any forecast like" in unlike.warnings[-1]
+
+
+@pytest.mark.parametrize("scale", [lambda f: 0.1 * f, lambda f: 0.03 + 0 * f])
+@pytest.mark.parametrize("level", [0.15, 0.5, 0.95])
+def test_errors_that_do_not_follow_the_room_keep_their_own_law(scale, level):
+    rng = np.random.default_rng(0)
+    forecast, z = rng.uniform(0.15, 0.95, 240), rng.normal(size=240)
+    errors = levels_of(forecast, forecast + scale(forecast) * z).errors_at(np.array([100 * level]))
+    assert errors[:, 0] == pytest.approx(scale(level) * z)
+
+
+def test_each_site_needs_past_forecasts_like_its_own():
+    forecast = np.tile([0.8, 0.0], (50, 1))
+    levels = Levels(forecast, forecast, np.array([100.0, 10.0]), EPS, 12)
+    assert levels.has_seen(np.array([80.0, 0.0]))
+    assert not levels.has_seen(np.array([80.0, 8.0]))
+
+
+def test_the_loads_errors_do_not_repeat_a_history_that_was_drawn_with_seed_zero():
+    errors = Uncertainty(samples=np.random.default_rng(0).normal(0, 0.1, (1000, 1)), load_std=0.1)
+    kept_kw = 100 * (1 - calibrated(Toy(5e-4, v0=1.05, drop=0.05), errors).alpha[0])
+    assert 0.015 < stats.norm.sf(100, kept_kw, np.hypot(0.1 * kept_kw, 10)) < EPS

@@ -78,3 +78,19 @@ def test_what_is_missing_is_named():
     with pytest.raises(pfa.StudyError, match="errors without their forecasts"):
         study(["calibrated"], history=errors, by_level=True)
     assert "at least 100 are" in study(["calibrated"], history=HISTORY[:80]).run().warnings[-1]
+    one_sunny_row = pd.concat([0 * HISTORY[:99], HISTORY[:100]])
+    with pytest.raises(pfa.StudyError, match="fewer than two rows with sun"):
+        study(["calibrated"], history=one_sunny_row, by_level=True, holdout=99 / 199)
+
+
+def test_one_pool_of_errors_gets_a_warning(results):
+    assert "one pool" in " ".join(study(["calibrated"], by_level=False).run().warnings)
+    assert "one pool" not in " ".join(results.warnings)
+
+
+def test_held_out_errors_of_dull_weather_say_nothing_of_bright_steps():
+    dull = pd.DataFrame({"forecast": np.full(400, 0.2), "actual": 0.21})
+    keys = {"history": HISTORY, "backtest": dull, "by_level": True}
+    results = line_study(methods=["calibrated"], eps=0.05, uncertainty=keys).run()
+    assert results.steps["backtest_draws"].notna().tolist() == [False, True, False, False]
+    assert "cannot confirm" in " ".join(comparison(record_of(results)).split())
