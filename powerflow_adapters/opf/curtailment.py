@@ -25,11 +25,6 @@ from powerflow_adapters.opf.settings import Setpoints, Settings, SettingsError, 
 from powerflow_adapters.opf.solve import StepSolve, add_loadings
 from powerflow_adapters.opf.uncertainty import Uncertainty
 
-UNSEEN = (
-    "The history has hardly any forecast like this step's, so its errors come from unlike ones. "
-    "Give a history from the same season."
-)
-
 # A method with this study's settings, and what `promise_of` says of it.
 _Prepared = tuple[StudyMethod, float, tuple[bool, float, float]]
 
@@ -129,9 +124,9 @@ class Curtailment:
         finally:
             feeder.move_controls(feeder.file_positions)
         levels = setup.uncertainty.levels
-        if levels and not problem.dark and not levels.has_seen(np.asarray(step.forecast_kw)):
+        if levels and not problem.dark and (doubt := levels.doubt(np.asarray(step.forecast_kw))):
             for result in results.values():
-                result.guaranteed, result.warnings = False, (*result.warnings, UNSEEN)
+                result.guaranteed, result.warnings = False, (*result.warnings, doubt)
         return results
 
     def replay(self, step: Step, result: StepResult, errors: ArrayLike) -> Replay:

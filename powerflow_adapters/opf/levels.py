@@ -11,8 +11,18 @@ from functools import cached_property
 from math import ceil
 
 import numpy as np
+from scipy.special import bdtrc
 
 from powerflow_adapters.opf.grid import Array, Indices, Mask
+
+UNSEEN = (
+    "The history has hardly any forecast like this step's, so its errors come from unlike ones. "
+    "Give a history from the same season."
+)
+DILUTED = (
+    "Past forecasts very like this step's had larger errors than the others that it had to use, so "
+    "its risk is understated. Give a longer history."
+)
 
 # A step gets this share of the rows, within the bounds that its `Levels` have.
 _NEAREST = 0.2
@@ -23,6 +33,8 @@ _FEWEST_ALIKE = 10
 _LEAST_ROOM = 0.05
 # A rule is plausible unless another makes the history likelier by this much, as a logarithm.
 _REFUTED = 10.0
+# Of a step's errors: the shares that count as near and as high, and what chance cannot explain.
+_NEAR, _HIGH, _BY_CHANCE = 0.25, 0.1, 1e-3
 
 
 class Levels:
@@ -47,6 +59,8 @@ class Levels:
         self._weights = kw / kw.sum()
         self._levels = forecast @ self._weights
         self._ceiling = np.maximum(np.maximum(forecast, actual).max(axis=0), 1.0)
+        # Power that piles up at its highest has met a physical limit. Other power may pass it.
+        self._saturates = np.sum(actual >= 0.99 * actual.max(axis=0), axis=0) >= _FEWEST_ALIKE / 2
         zero = self._levels == 0
         surprises = np.count_nonzero(actual[zero] @ self._weights > _BRIGHT)
         self.nights_are_dark = bool(surprises <= eps / 2 * zero.sum())
@@ -72,7 +86,27 @@ class Levels:
             rules = zip(plausible, self._scales(now, sign), self._scales(then, sign), strict=True)
             for holds, scale, scale_then in rules:
                 factor = np.maximum(factor, (holds & (sign * error > 0)) * scale / scale_then)
-        return np.maximum(error * factor, -now)
+        room = np.maximum(self._ceiling - now, _LEAST_ROOM)
+        return np.clip(error * factor, -now, np.where(self._saturates, room, np.inf))
+
+    def doubt(self, forecast_kw: Array) -> str | None:
+        """Why no guarantee can rest on this step's errors, if none can."""
+        if not self.has_seen(forecast_kw):
+            return UNSEEN
+        return None if self._carries_well(forecast_kw) else DILUTED
+
+    def _carries_well(self, forecast_kw: Array) -> bool:
+        """False if the step's largest surpluses crowd at the forecasts that are nearest to it.
+
+        The errors from further away then thin out its tail.
+        """
+        if (errors := self.errors_at(forecast_kw)) is None:
+            return True
+        level = float(forecast_kw / self._kw @ self._weights)
+        apart, total = np.abs(self._levels[self._nearest(level)] - level), errors @ self._weights
+        near = apart <= np.quantile(apart, _NEAR) + 1e-12
+        high = total > np.quantile(total, 1 - _HIGH) + 1e-12
+        return bool(bdtrc(np.sum(near & high) - 1, high.sum(), near.mean()) > _BY_CHANCE)
 
     def has_seen(self, forecast_kw: Array) -> bool:
         """Whether more than a few past forecasts were like this one, in all and at each site."""

@@ -171,3 +171,21 @@ def test_the_loads_errors_do_not_repeat_a_history_that_was_drawn_with_seed_zero(
     errors = Uncertainty(samples=np.random.default_rng(0).normal(0, 0.1, (1000, 1)), load_std=0.1)
     kept_kw = 100 * (1 - calibrated(Toy(5e-4, v0=1.05, drop=0.05), errors).alpha[0])
     assert 0.015 < stats.norm.sf(100, kept_kw, np.hypot(0.1 * kept_kw, 10)) < EPS
+
+
+def test_power_that_piles_up_at_the_rating_is_not_carried_beyond_it():
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(0.05, 0.95, 300)
+    levels = levels_of(forecast, np.minimum(forecast * rng.lognormal(0, 0.2, 300), 1))
+    assert 0.9 + levels.errors_at(np.array([90.0])).max() == pytest.approx(1)
+
+
+def test_a_level_with_large_errors_of_its_own_has_no_guarantee_from_calmer_ones():
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(0.05, 0.95, 300)
+    actual = forecast + np.where(abs(forecast - 0.5) < 0.08, 0.12, 0.02) * rng.normal(size=300)
+    errors = history(200, levels=levels_of(forecast, actual))
+    result = calibrated(Toy(1e-3), errors, forecast=50)
+    assert not result.guaranteed
+    assert "had larger errors" in result.warnings[-1]
+    assert calibrated(Toy(1e-3), errors, forecast=20).guaranteed
