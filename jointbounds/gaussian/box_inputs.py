@@ -60,7 +60,8 @@ def checked_batch(upper: Any, cov: Any, lower: Any, mean: Any) -> Batch:
             "The order of the arguments is upper, cov, lower."
         )
     std = np.sqrt(np.einsum("...i,...i", factor, factor))
-    normals, low, high = standard_boxes(factor, std, low - centre, high - centre)
+    with np.errstate(over="ignore"):
+        normals, low, high = standard_boxes(factor, std, low - centre, high - centre)
     normals = np.broadcast_to(normals, (*shape, dim, dim)).reshape(-1, dim, dim)
     boxes = Boxes(normals, low.reshape(-1, dim), high.reshape(-1, dim))
     return Batch(boxes, np.broadcast_to(std, (*shape, dim)).reshape(-1, dim), shape)

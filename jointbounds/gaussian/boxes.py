@@ -221,8 +221,8 @@ def _student(boxes: Boxes, two_sided: int, df: float) -> Logs:
     """Average normal probabilities by the trapezoid rule in log s, as `averages` does."""
     count = len(boxes.upper)
     normals, t, rows = _half_spaces(boxes, two_sided)
-    unit = np.maximum(np.abs(t).max(axis=1) / 1e30, 1.0)
-    depth = radial.squared_distance(normals, t / unit[:, None], rows)
+    unit = np.maximum(-t.min(axis=1) / 1e30, 1.0)
+    depth = radial.squared_distance(normals, np.minimum(t / unit[:, None], _FARTHEST), rows)
     # The likeliest scale, given that the box holds. An empty box has none.
     with np.errstate(divide="ignore"):
         log_depth = np.log(np.where(depth < 1e150, depth, 0.0)) + 2 * np.log(unit)
@@ -239,7 +239,7 @@ def _student(boxes: Boxes, two_sided: int, df: float) -> Logs:
         total = found.value[part] = logsumexp(values, axis=1)
         # The end terms stand for all that lies beyond them.
         ends = values[:, [0, -1]] + math.log(1 + 1 / (df * step))
-        rounding = EPS * (100 + math.sqrt(df) - 8 * np.maximum(total, -1e300))
+        rounding = EPS * (100 + min(math.sqrt(df), 2e3) - 8 * np.maximum(total, -1e300))
         found.error[part] = logsumexp(np.c_[errors, ends, total + np.log(rounding)], axis=1)
     return found
 

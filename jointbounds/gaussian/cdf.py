@@ -155,7 +155,10 @@ def _probabilities(boxes: Boxes, df: float, goal: Goal) -> Logs:
         # The interval may be lopsided, and its longer side is the error.
         value, low, high = family.probability(slabs, replace(goal, rtol=0.9 * goal.rtol))[:3]
         found.value[k], found.error[k] = value, high
-        if value > -math.inf:
+        if -math.inf < value < LOG_FLOOR:
+            # This is a bound, whose logarithm is right to about six digits.
+            found.error[k] = value * (1 - 1e-6)
+        elif value > -math.inf:
             above, below = high + log_complement(value - high), value + log_complement(low - value)
             found.error[k] = max(above, below)
     return found

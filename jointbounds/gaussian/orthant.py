@@ -12,7 +12,7 @@ from jointbounds.gaussian.plain import all_fail, count_draws
 from jointbounds.gaussian.polytope import nearest_point, tightened
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement, log_of
 from jointbounds.gaussian.sampling import FINER_THAN_SAMPLING, REPLICATES, Goal, refinements
-from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
+from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.tilting import TiltedWeights, staircase
 from jointbounds.gaussian.truncated import log_mass
 from jointbounds.gaussian.union import proven_risk, risk_estimates
@@ -48,7 +48,7 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
     if proven.high < LOG_FLOOR:
         ceiling = min(proven.high, nearest_point(slabs).log_ceiling)
         return LogRange.between(ceiling, ceiling)
-    if len(slabs) <= MOST_ROWS:
+    if slabs.are_few(goal.rtol):
         # Imported late, since many runs never need it.
         from jointbounds.gaussian.few_rows import integrated_probability
 

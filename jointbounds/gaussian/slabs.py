@@ -87,6 +87,13 @@ class Slabs:
         normals *= signs[:, None]
         return Faces(normals, t[kept], rows, signs)
 
+    def are_few(self, rtol: float) -> bool:
+        """Tell whether quadrature reaches this tolerance sooner than sampling does."""
+        if len(self) > MOST_ROWS:
+            return False
+        # Its work grows with the number of limits, and passes that of a first round of samples.
+        return rtol < 0.01 or int(np.isfinite([self.lower, self.upper]).sum()) <= 8
+
     def are_independent(self) -> bool:
         """Tell whether the rows are orthogonal, without a large product where they are not."""
         n, dim = self.normals.shape

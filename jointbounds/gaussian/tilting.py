@@ -16,6 +16,8 @@ from jointbounds.gaussian.sobol import Points
 
 # A row this close to the span of earlier ones needs no variable of its own.
 _DEPENDENT = 1e-11
+# Rows whose log probability is at least this share of the least one are about as tight.
+_ALIKE = 0.9
 
 
 class Staircase(NamedTuple):
@@ -43,7 +45,11 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
         std = np.sqrt(variances[rows])
         lower = (slabs.lower[rows] - expected[rows]) / std
         upper = (slabs.upper[rows] - expected[rows]) / std
-        best = int(truncated.log_mass(lower, upper).argmin())
+        logs = truncated.log_mass(lower, upper)
+        best = int(logs.argmin())
+        if k == 0:
+            alike = np.flatnonzero(logs <= min(_ALIKE * logs[best], logs[best] + 0.1))
+            best = int(alike[_typicality(normals, rows[best])[rows[alike]].argmax()])
         pivot = rows[best]
         axis = normals[pivot] - loadings[pivot, :k] @ basis[:k]
         axis -= (basis[:k] @ axis) @ basis[:k]
@@ -63,6 +69,14 @@ def staircase(slabs: Slabs, preferred: Indices | None = None) -> Staircase:
             break
     last[waiting] = len(pivots) - 1
     return Staircase(loadings[:, : len(pivots)], last, np.array(pivots))
+
+
+def _typicality(normals: Array, start: int) -> Array:
+    """Each row's part along the rows' main axis. Drawn first, a typical row settles most."""
+    parts = normals @ normals[start]
+    for _ in range(4):
+        parts = normals @ (parts @ normals)
+    return np.abs(parts)
 
 
 class Tilt(NamedTuple):

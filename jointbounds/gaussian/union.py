@@ -11,7 +11,7 @@ from jointbounds.gaussian.lines import RiskOnLines
 from jointbounds.gaussian.mixture import crowding
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement
 from jointbounds.gaussian.sampling import FINER_THAN_SAMPLING, Goal, refine, refinements
-from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
+from jointbounds.gaussian.slabs import Slabs
 
 # Rows whose risks sum to less than this share of the tolerance only widen the interval.
 _NEGLIGIBLE = 0.01
@@ -64,7 +64,7 @@ def risk_estimates(distinct: Slabs, goal: Goal) -> Iterator[LogRange]:
     def with_rest(found: LogRange) -> LogRange:
         return found._replace(high=min(0.0, float(np.logaddexp(found.high, log_rest))))
 
-    if len(kept) <= MOST_ROWS:
+    if kept.are_few(goal.rtol):
         # Imported late, since many runs never need it.
         from jointbounds.gaussian.few_rows import integrated_risk
 

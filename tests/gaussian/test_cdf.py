@@ -94,6 +94,7 @@ def test_degenerate_limits_and_variables():
     found = jb.cdf([[INF, INF, INF], [1, INF, INF], [1, -INF, 1], [1, 1, 1e308]], cov)
     assert found.value == approx([1, ndtr(1), 0, jb.cdf([1, 1], cov[1:, 1:]).value], abs=1e-15)
     assert jb.cdf([1, 2, 3], cov, [0, 2, 0]).log_value == -INF
+    assert jb.cdf([-1, 1e300, 1e30], cov, df=3).value == approx(stdtr(3, -1), rel=1e-12)
     assert jb.cdf(None, cov, lower=0).value == approx(0.25)
     assert jb.cdf([[1, 2], [1, 1.9]], np.diag([1, 0]), mean=[0, 2]).value == approx([ndtr(1), 0])
     assert jb.cdf([1, 1], [[1, 1], [1, 1]]).value == approx(ndtr(1), abs=1e-12)
