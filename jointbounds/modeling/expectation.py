@@ -213,12 +213,12 @@ def _averaged(node: cp.Expression, means: Sequence[cp.Expression], noise: Sample
     """The atom on a table with a row for each entry and a column for each draw, averaged."""
     count, tables = len(noise.errors), []
     for argument, mean in zip(node.args, means, strict=True):
-        # Broadcasting is written as a sum, which every version of cvxpy can compile.
-        zeros = np.zeros(node.shape)
-        whole = mean if mean.shape == node.shape else mean + zeros
+        # Broadcasting is written as a product, since older cvxpy drops a sum with zeros.
+        ones = np.ones(node.shape)
+        whole = mean if mean.shape == node.shape else cp.multiply(ones, mean)
         table = cp.reshape(whole, (node.size, 1), order="C") @ np.ones((1, count))
         if mean is not argument:
-            spread = argument if argument.shape == node.shape else argument + zeros
+            spread = argument if argument.shape == node.shape else cp.multiply(ones, argument)
             table = table + _loading(node, spread, whole, independent=False) @ noise.errors.T
         tables.append(table)
     return cp.reshape(cp.sum(type(node)(*tables), axis=1) / count, node.shape, order="C")

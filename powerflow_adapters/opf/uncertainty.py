@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -162,7 +163,10 @@ class ErrorModel:
         factor = np.pad(factor, ((0, loads), (0, of_loads.shape[1])))
         factor[sites:, -of_loads.shape[1] :] = of_loads
         if samples is not None:
-            z = np.random.default_rng(0).standard_normal((len(samples), of_loads.shape[1]))
+            # No plain seed, with which a made-up history may have been drawn as well.
+            z = np.random.default_rng(crc32(b"load errors")).standard_normal(
+                (len(samples), of_loads.shape[1])
+            )
             samples = np.hstack([samples, z @ of_loads.T])
         return cls(bias, factor, samples, loads)
 
