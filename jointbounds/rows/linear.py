@@ -14,6 +14,7 @@ from jointbounds.conic.cone import Array, Cone, Indices, Matrix, dense
 from jointbounds.conic.standard import CONSTANT_SPECK, ROUNDING, SPECK
 from jointbounds.gaussian import GaussianSystem
 from jointbounds.rows.arguments import check_eps, checked_array
+from jointbounds.rows.spreads import cone_of, spread_of
 
 if TYPE_CHECKING:
     from jointbounds.laws.law import Law
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 _CANCELLED = 64 * np.finfo(float).eps
 # In deviations. Where limits dwarf the noise, the residue alone would swallow real failures.
 _TIE = 1e-4
-_HALVES = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 @dataclass(frozen=True)
@@ -202,36 +202,24 @@ class Rows:
         if self.loading_slope is None:
             limit = -offset - quantile * self._fixed_noise[1][index]
             return [Cone("nonneg", self.slope[index], limit)]
-        cones = []
-        for k, i in enumerate(index):
-            mean = dense(self.slope[i : i + 1])[:, self.columns]
-            spread = quantile[k] * self._row_spread(int(i))
-            spread = spread if quantile[k] else spread[:0]
-            A = np.concatenate([mean, -spread[:, :-1]])
-            b = np.concatenate([[-offset[k]], spread[:, -1]])
-            if len(b) == 2:
-                # With one source of noise the cone is two half-spaces, which solvers take far
-                # better.
-                A, b = _HALVES @ A, _HALVES @ b
-            cones.append(Cone("soc" if len(b) > 2 else "nonneg", A, b).on(self.columns))
-        return cones
+        slopes = self.slope[index][:, self.columns]
+        cones = [
+            cone_of(dense(slopes[k : k + 1]), offset[k], quantile[k], self._row_spread(int(i)))
+            for k, i in enumerate(index)
+        ]
+        return [cone.on(self.columns) for cone in cones]
 
-    def _row_spread(self, i: int) -> Array:
+    def _row_spread(self, i: int) -> Matrix:
         """S with std(x) = ‖S @ (x[columns], 1)‖, with no more rows than it needs."""
         if i not in self._spreads:
-            slopes = self.noise_slopes(np.array([i]))[0]
-            spread = np.concatenate([slopes, self._fixed_noise[0][i, :, None]], axis=1)
-            spread = spread[spread.any(axis=1)]
-            used = spread.any(axis=0)
-            if len(spread) > used.sum():
-                fewer = _triangle(spread[:, used])
-                spread = np.zeros((len(fewer), spread.shape[1]))
-                spread[:, used] = fewer
-            self._spreads[i] = spread
+            assert self.loading_slope is not None
+            p = self.loading.shape[1]
+            slopes = self.loading_slope[i * p : (i + 1) * p][:, self.columns]
+            self._spreads[i] = spread_of(self.factor, slopes, self._fixed_noise[0][i])
         return self._spreads[i]
 
     @cached_property
-    def _spreads(self) -> dict[int, Array]:
+    def _spreads(self) -> dict[int, Matrix]:
         return {}
 
     @cached_property
@@ -283,7 +271,7 @@ def noise_change(rows: Rows, steps: Array) -> Array:
 
 def row_spread(rows: Rows, i: int) -> Array:
     """S such that this row's deviation is ‖S @ (x[rows.columns], 1)‖."""
-    return rows._row_spread(i)
+    return dense(rows._row_spread(i))
 
 
 def without_noise(rows: Rows) -> np.ndarray:

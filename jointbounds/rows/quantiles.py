@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jointbounds.conic.cone import Array, Cone, Indices, with_entries
 from jointbounds.conic.program import ConeProgram, Point
@@ -21,6 +22,8 @@ _MAX_BACKOFFS = 4
 # Up to these sizes, one solve with every row is quicker than finding those that bind.
 _LINEAR_ROWS_AT_ONCE = 600
 _CONE_ENTRIES_AT_ONCE = 1500
+_FEW_TERMS = 2
+_SHORT_ROWS_PER_VARIABLE = 4
 # Of two rows this alike, holding the worse one usually mends both.
 _ALIKE = 0.98
 
@@ -28,8 +31,10 @@ _ALIKE = 0.98
 class _Floors:
     """One constraint's quantiles, and the rows that are in the program so far."""
 
-    def __init__(self, rows: Rows, quantile: ArrayLike, working: np.ndarray) -> None:
-        self.rows, self.working = rows, working
+    def __init__(
+        self, rows: Rows, quantile: ArrayLike, working: np.ndarray, leeway: Array | float
+    ) -> None:
+        self.rows, self.working, self.leeway = rows, working, leeway
         self.quantile = np.full(rows.size, quantile, dtype=float)
         self.wanted = self.quantile > -np.inf
         self.quantile[~self.wanted] = 0.0
@@ -51,12 +56,13 @@ class _Floors:
         return self.rows.cones(index, quantile + _CUSHION * (quantile != 0), self.offset[index])
 
     def shortfall(self, at: Margins) -> Array:
-        """By how many deviations each row misses its quantile."""
+        """By how many deviations each row misses its quantile, beyond its leeway."""
+        t = at.t + self.leeway
         if at.std.all() and self.quantile.all():
             # No row is free, and none is held only to the solver's tolerance.
-            return np.asarray(self.quantile - at.t)
+            return np.asarray(self.quantile - t)
         exact = (self.quantile == 0) & (at.mean <= self.rows.residue)
-        shortfall = np.where(self.wanted & ~exact, self.quantile - at.t, -np.inf)
+        shortfall = np.where(self.wanted & ~exact, self.quantile - t, -np.inf)
         # Only a row that the solver has seen is excused its residue.
         shortfall[self.wanted & ~self.working & (at.std == 0) & (at.mean == 0)] = _CUSHION
         return shortfall
@@ -86,11 +92,27 @@ class _Floors:
 
 
 def first_rows(rows: Rows) -> np.ndarray:
-    """Which rows to start with: all where that is cheap, else none."""
+    """Which rows to start with: all where that is cheap, else those with very few variables."""
     if rows.loading_slope is None:
         return np.full(rows.size, rows.size <= _LINEAR_ROWS_AT_ONCE)
     entries = rows.size * rows.factor.shape[1] * len(rows.columns)
-    return np.full(rows.size, entries <= _CONE_ENTRIES_AT_ONCE)
+    if entries <= _CONE_ENTRIES_AT_ONCE:
+        return np.ones(rows.size, dtype=bool)
+    # Such rows act as bounds. They cost the solver little, and without them it often finds a ray.
+    short = (rows.slope != 0).sum(axis=1) + (rows.noise_sizes != 0).sum(axis=1) <= _FEW_TERMS
+    return np.asarray(short & (short.sum() <= _SHORT_ROWS_PER_VARIABLE * len(rows.columns)))
+
+
+def tangent_rows(rows: Rows, at: Margins, index: Indices, quantile: Array) -> Cone:
+    """Linear rows that these rows' cones imply, and that touch them where the noise is as `at`."""
+    assert rows.loading_slope is not None
+    normals = at.loading[index] / np.where(at.std > 0, at.std, np.inf)[index, None]
+    errors = quantile[:, None] * (rows.factor @ normals.T).T
+    count, p = errors.shape
+    places = (np.repeat(np.arange(count), p), (index[:, None] * p + np.arange(p)).ravel())
+    weights = sparse.csr_array((errors.ravel(), places), shape=(count, rows.size * p))
+    slope = sparse.csr_array(rows.slope[index]) + sparse.csr_array(weights @ rows.loading_slope)
+    return Cone("nonneg", slope, -rows.offset[index] - (errors * rows.loading[index]).sum(axis=1))
 
 
 def lifted_cones(
@@ -116,9 +138,14 @@ def solve_at_quantiles(
     cones: Sequence[Cone] = (),
     linear: ArrayLike | None = None,
     cutoff: float = np.inf,
+    leeways: Sequence[Array | float] = (),
 ) -> Point:
-    """Solve, growing `working` in place. Give up as infeasible once the cost passes `cutoff`."""
-    floors = [_Floors(*given) for given in zip(constraints, quantiles, working, strict=True)]
+    """Solve, growing `working` in place. Give up as infeasible once the cost passes `cutoff`.
+
+    A row may miss its quantile by its leeway, in deviations. There is none by default.
+    """
+    leeways = leeways or [0.0] * len(constraints)
+    floors = [_Floors(*one) for one in zip(constraints, quantiles, working, leeways, strict=True)]
     if not cones:
         guess = np.minimum(np.maximum(0.0, program.lower), program.upper)
         for floor in floors:

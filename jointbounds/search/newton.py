@@ -15,7 +15,7 @@ from jointbounds.conic.cone import Array, Cone
 from jointbounds.conic.program import ConeProgram, Point
 from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.model import distances_for, quantile_of, scores_of
-from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
+from jointbounds.rows.quantiles import first_rows, solve_at_quantiles, tangent_rows
 from jointbounds.search.clock import out_of_time
 from jointbounds.search.expansion import Expanding, Expansion, expand
 from jointbounds.search.measure import FARTHEST, Measure
@@ -29,6 +29,8 @@ _NARROWEST_REACH = 0.005
 _SHORT_STEP = 0.04
 _LONGEST_CLIMB = 2.0
 _AT_THE_TARGET = 1e-3
+# Rows this near to their quantile get a tangent.
+_NEAR = 2.0
 _BACKTRACKS = 6
 # In units of the resolution.
 _JITTER = 20
@@ -217,13 +219,31 @@ class Newton:
             )
         ]
         quantiles = distances_for(self.constraints, scores)
-        # Finding the rows that bind takes several solves. Linear ones are cheap enough to keep.
-        working = [
-            known if rows.loading_slope is None else first_rows(rows)
-            for rows, known in zip(self.constraints, self._working, strict=True)
-        ]
+        leeways: list[Array | float] = [0.0] * len(quantiles)
+        for k, (rows, at) in enumerate(zip(self.constraints, here.margins, strict=True)):
+            if rows.loading_slope is None:
+                continue
+            if rows.law is not None:
+                # Without tangents, the cones that were once needed would pile up.
+                self._working[k] = first_rows(rows)
+                continue
+            # A trust region need not be exact, so a tangent stands in for a cone that is left
+            # out, until the row falls half as far again as it was allowed to.
+            quantile = scores[k]
+            near = ~self._working[k] & (quantile >= 0) & (at.t < quantile + _NEAR)
+            if near.any():
+                cones.append(tangent_rows(rows, at, np.flatnonzero(near), quantile[near]))
+                fall = np.clip(at.t[near] - quantile[near], 0.0, self._radius)
+                leeways[k] = leeway = np.zeros(rows.size)
+                leeway[near] = np.minimum(fall, quantile[near]) / 2
         return solve_at_quantiles(
-            program, self.constraints, quantiles, working, cones=cones, linear=linear
+            program,
+            self.constraints,
+            quantiles,
+            self._working,
+            cones=cones,
+            linear=linear,
+            leeways=leeways,
         )
 
     def _line_search(
