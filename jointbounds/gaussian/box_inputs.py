@@ -60,8 +60,12 @@ def checked_batch(upper: Any, cov: Any, lower: Any, mean: Any) -> Batch:
             "The order of the arguments is upper, cov, lower."
         )
     std = np.sqrt(np.einsum("...i,...i", factor, factor))
+    has_room = (low < high) & (std > 0)
     with np.errstate(over="ignore"):
         normals, low, high = standard_boxes(factor, std, low - centre, high - centre)
+    # Limits that rounding has merged would give an exact 0. One step apart, they get a wide error.
+    if (merged := has_room & (low == high) & np.isfinite(high)).any():
+        high = np.where(merged, np.nextafter(high, np.inf), high)
     normals = np.broadcast_to(normals, (*shape, dim, dim)).reshape(-1, dim, dim)
     boxes = Boxes(normals, low.reshape(-1, dim), high.reshape(-1, dim))
     return Batch(boxes, np.broadcast_to(std, (*shape, dim)).reshape(-1, dim), shape)

@@ -53,6 +53,9 @@ def estimate_probability(slabs: Slabs, goal: Goal) -> LogRange:
         from jointbounds.gaussian.few_rows import integrated_probability
 
         found = integrated_probability(slabs).within(proven)
+        # Quadrature cannot tell an empty region from its own rounding, and sampling never ends.
+        if found.low == -math.inf and nearest_point(slabs).log_ceiling == -math.inf:
+            return _ZERO
         if goal.is_met(found) or found.relative_error() < FINER_THAN_SAMPLING:
             return found
     return _sampled(slabs, proven, goal)

@@ -180,3 +180,22 @@ def test_more_variables_are_sampled_on_shared_points():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         jb.cdf(**{"upper": [0, 0], "cov": np.eye(2)} | arguments)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 4])
+def test_limits_that_the_mean_rounds_together_are_no_exact_zero(dim):
+    lower, upper = np.full(dim, -INF), np.ones(dim)
+    lower[0], upper[0] = 0.0, 1e-17
+    with pytest.warns(jb.ConvergenceWarning):
+        found = jb.cdf(upper, np.eye(dim), lower, mean=1.0)
+    truth = 1e-17 * math.exp(-0.5) / math.sqrt(2 * math.pi) / 2 ** (dim - 1)
+    assert abs(found.value - truth) <= found.error < 1e-12
+
+
+@pytest.mark.parametrize("df", [None, 4.5])
+def test_rows_that_contradict_each_other_have_probability_zero_at_once(df):
+    # The third and fifth rows need y <= 0, and the fourth needs y >= 1/2.
+    A = [[-2, -2], [-1, -2], [2, 2], [0, -2], [-2, -1]]
+    lower, upper = [-INF, -1, 0, -INF, -INF], [1, 2, 1, -1, -1]
+    found = jb.GaussianSystem(A, lower=lower, upper=upper, df=df).probability(samples=4096)
+    assert (found.high, found.samples, found.converged) == (0, 0, True)
