@@ -27,10 +27,10 @@ def integrated_risk(slabs: Slabs) -> LogRange:
     return found if inside[0] else found.complement()
 
 
-def integrated_probability(slabs: Slabs) -> LogRange:
+def integrated_probability(slabs: Slabs, df: float = math.inf) -> LogRange:
     """Return the chance that every row holds."""
     value, error = integrate(
-        Boxes(_compact(slabs.normals)[None], slabs.lower[None], slabs.upper[None])
+        Boxes(_compact(slabs.normals)[None], slabs.lower[None], slabs.upper[None]), df
     )
     return _around(float(value[0]), float(error[0]))
 

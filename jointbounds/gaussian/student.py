@@ -17,7 +17,7 @@ from jointbounds.gaussian.orthant import estimate_probability, frechet_bounds
 from jointbounds.gaussian.plain import all_fail, count_draws
 from jointbounds.gaussian.results import Estimate, LogRange
 from jointbounds.gaussian.sampling import REPLICATES, Goal
-from jointbounds.gaussian.slabs import Slabs
+from jointbounds.gaussian.slabs import MOST_ROWS, Slabs
 from jointbounds.gaussian.union import estimate_risk, first_order, within_bounds
 
 # With fewer degrees of freedom, ordinary risks lie at scales that overflow. With more, the
@@ -151,6 +151,16 @@ class Student(Family):
         def term(s: float, part: Goal) -> LogRange:
             return estimate_probability(scaled(slabs, s), part)
 
+        if len(slabs.distinct) <= MOST_ROWS:
+            from jointbounds.gaussian.few_rows import integrated_probability
+
+            # A region without an interior would use up the samples at each of hundreds of scales.
+            scale = math.exp(start)
+            if integrated_probability(scaled(slabs.distinct, scale)).low == -math.inf:
+                first = term(scale, goal)
+                if first.value == -math.inf < first.high:
+                    found = integrated_probability(slabs.distinct, self.df).within(proven)
+                    return found._replace(samples=first.samples)
         return averages.over_scales(self.df, float(start), term, goal).within(proven)
 
     def intersection(self, slabs: Slabs, goal: Goal) -> LogRange:

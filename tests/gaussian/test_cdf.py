@@ -199,3 +199,11 @@ def test_rows_that_contradict_each_other_have_probability_zero_at_once(df):
     lower, upper = [-INF, -1, 0, -INF, -INF], [1, 2, 1, -1, -1]
     found = jb.GaussianSystem(A, lower=lower, upper=upper, df=df).probability(samples=4096)
     assert (found.high, found.samples, found.converged) == (0, 0, True)
+
+
+def test_a_region_that_is_one_point_is_not_sampled_at_every_scale():
+    system = jb.GaussianSystem([[-2, 1], [1, 0], [-1, -1]], upper=[2, -1, 1], df=3)
+    with pytest.warns(jb.ConvergenceWarning):
+        found = system.probability(samples=4096)
+    assert found.low == 0 <= found.value <= found.high < 1e-9
+    assert found.samples <= 4096
