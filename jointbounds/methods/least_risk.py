@@ -15,6 +15,8 @@ from jointbounds.search.clock import deadline_of, first_deadline, until
 from jointbounds.search.measure import FARTHEST, HOPELESS
 from jointbounds.search.roomiest import roomiest_point
 
+# In deviations. Below this, too few draws hold to show the way.
+_NO_SLOPE = -2.5
 _NO_LIMIT = {"least_possible": 0.0}
 
 
@@ -79,9 +81,14 @@ class LeastRisk(Joint):
         calibration = self._calibration(model, free=0)
         here = calibration.newton.at(x)
         binding: Sequence[Indices] = [expansion.steering for expansion in here.expansions]
-        if len(model.constraints) == 1 and here.betas[0] < HOPELESS:
+        # A risky start alone proves nothing, but the riskiest row's own least risk does.
+        hopeless = rows.size == 1 or start.value < HOPELESS
+        if len(model.constraints) == 1 and here.betas[0] < (HOPELESS if hopeless else _NO_SLOPE):
             local = model.constraints[0].size > 1 or local
             message = "Failure is all but certain; this keeps the riskiest row as safe as can be."
+            if not hopeless:
+                status = "user_limit"
+                message = "Failure is all but certain at the start, so the search could not begin."
         elif len(model.constraints) > 1 or not is_done:
             outcome = self._optimise(model, calibration, here)
             local |= outcome.local

@@ -244,3 +244,13 @@ def test_a_users_gap_is_kept_and_leaves_the_bound_proven(gap):
     result = model.problem.solve(**gap)
     assert result.status == "optimal"
     assert model.excess() - 1e-6 <= result.gap <= 3
+
+
+def test_a_risky_start_is_not_taken_for_the_least_risk():
+    x = cp.Variable(2)
+    rows = [x[0] >= jb.Normal(np.zeros(6)), x[1] >= jb.Normal(0, std=10)]
+    result = jb.Problem(jb.MinimizeRisk(rows), [cp.sum(x) <= 2]).solve()
+    first = np.linspace(0, 6, 601)
+    least = np.min(1 - ndtr(first) ** 6 * ndtr((2 - first) / 10))
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(least, rel=0.01)
