@@ -26,6 +26,11 @@ SETTINGS = ("p", "M", "A")
 _FUNCTIONS = ("f", "f_recession")
 
 
+def is_perspective(node: Any) -> bool:
+    """From cvxpy 1.10 on, `cp.perspective` is a function, and the atom's class has another name."""
+    return all(hasattr(node, name) for name in _FUNCTIONS)
+
+
 def parts_of(node: Any) -> list[Any]:
     """What an expression, constraint, objective or problem is made of, hidden parts included."""
     fields = vars(node)

@@ -10,7 +10,14 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 
 from jointbounds.conic.cone import Array
-from jointbounds.modeling.atoms import SETTINGS, densified, nodes_of, numeric, parts_of
+from jointbounds.modeling.atoms import (
+    SETTINGS,
+    densified,
+    is_perspective,
+    nodes_of,
+    numeric,
+    parts_of,
+)
 from jointbounds.modeling.batches import on_batch
 from jointbounds.modeling.noise import RandomVector
 from jointbounds.modeling.tree import noisy_nodes, shown
@@ -43,7 +50,7 @@ class Evaluation:
             return noise[key_of(node)]
         if isinstance(node, Leaf):
             return self._leaf(node)
-        if isinstance(node, cp.perspective):
+        if is_perspective(node):
             return self._perspective(node, noise)
         if not node.size:
             count = [len(next(iter(noise.values())))] if id(node) in self._noisy else []
@@ -109,7 +116,7 @@ def _inputs_of(node: cp.Expression) -> list[cp.Expression]:
             f"{shown(node)} is defined by constraints, so it has no formula to simulate. Write "
             "it with ordinary atoms, or put its .value in its place if it holds no noise."
         )
-    return list(node.args) if isinstance(node, cp.perspective) else parts_of(node)
+    return list(node.args) if is_perspective(node) else parts_of(node)
 
 
 def value_of(leaf: Leaf) -> Array | None:
