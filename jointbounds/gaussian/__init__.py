@@ -9,8 +9,8 @@
   draws failures, and `lines` integrates exactly along a line through each.
 - `orthant` estimates the chance that every row holds, or that every row fails. Small ones come
   from `tilting`, with `truncated` for its draws and `polytope` for rows that depend on each other.
-  `chains` resamples such draws along long chains, and `race` lets pilots choose among the
-  estimators.
+  `single_precision` makes such draws faster where that is accurate enough, `chains` resamples them
+  along long chains, and `race` lets pilots choose among the estimators.
 - `few_rows` spares both the sampling where at most five rows matter.
 - `sampling` averages either integrand over the points of `sobol` until the interval is narrow
   enough. `plain` only draws and counts.

@@ -5,7 +5,7 @@ face fails on a half of that line, so the risk on it is the largest tail on each
 """
 
 import math
-from functools import cache, lru_cache, reduce
+from functools import cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +15,7 @@ from jointbounds.bounds.events import Array
 from jointbounds.bounds.pairs import quadrants
 from jointbounds.gaussian.mixture import Mixture
 from jointbounds.gaussian.slabs import Faces
-from jointbounds.gaussian.sobol import Points
+from jointbounds.gaussian.sobol import Points, dither
 
 # Single precision and tables serve down to this tolerance and up to this limit.
 COARSE_RTOL = 1e-3
@@ -123,7 +123,7 @@ class RiskOnLines:
 def _looked_up_tails(positions: Array) -> Array:
     # Rounding up or down by turns makes the table's error cancel to first order.
     table = _tail_table()
-    positions += _dither(positions.shape[1])
+    positions += dither(positions.shape[1])
     positions.clip(np.float32(0), np.float32(table.size - 1), out=positions)
     return table.take(positions.astype(np.intp), mode="wrap", out=positions)
 
@@ -132,9 +132,3 @@ def _looked_up_tails(positions: Array) -> Array:
 def _tail_table() -> Array:
     grid = np.arange(_TABLE_START * _TABLE_STEPS, _TABLE_END * _TABLE_STEPS) / _TABLE_STEPS
     return ndtr(-grid).astype(np.float32)
-
-
-@lru_cache(maxsize=16)
-def _dither(count: int) -> Array:
-    golden = (math.sqrt(5) - 1) / 2
-    return ((0.5 + golden * np.arange(count)) % 1).astype(np.float32)

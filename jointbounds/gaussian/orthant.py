@@ -11,7 +11,13 @@ from jointbounds.gaussian.lines import COARSE_RTOL
 from jointbounds.gaussian.plain import all_fail, count_draws
 from jointbounds.gaussian.polytope import nearest_point, tightened
 from jointbounds.gaussian.results import LOG_FLOOR, LogRange, log_complement, log_of
-from jointbounds.gaussian.sampling import FINER_THAN_SAMPLING, REPLICATES, Goal, refinements
+from jointbounds.gaussian.sampling import (
+    FINER_THAN_SAMPLING,
+    REPLICATES,
+    Goal,
+    Integrand,
+    refinements,
+)
 from jointbounds.gaussian.slabs import Slabs
 from jointbounds.gaussian.tilting import TiltedWeights, staircase
 from jointbounds.gaussian.truncated import log_mass
@@ -21,6 +27,8 @@ _ZERO = LogRange.between(-math.inf, -math.inf)
 # One minus the risk competes unless some row holds less often than this. Tilting does worse with
 # more rows than dimensions, so there it competes for longer.
 _MODERATE, _MODERATE_OF_MANY_ROWS = 0.4, 0.1
+# Above this, one minus the risk nearly always wins, and other pilots must promise more to be run.
+_HIGH = 0.85
 # Shorter chains need no resampling, and longer ones would take too much memory.
 _SHORTEST_CHAIN, _LONGEST_CHAIN = 25, 5000
 _CHAIN_PILOT = 256 * REPLICATES
@@ -80,6 +88,10 @@ def _sampled(slabs: Slabs, proven: LogRange, goal: Goal) -> LogRange:
             Runner(map(LogRange.complement, risk_estimates(slabs, of_risk)), 0, point_cost)
         )
     setup_cost, point_cost = 1.5e5 * rank + rows * rank**2, 50 * rank + rows * (3 + rank // 8)
+    if rows == rank:
+        point_cost //= 4  # Most of these run in single precision.
+    if proven.low > math.log(_HIGH):
+        setup_cost *= 8
     runners.append(Runner(_tilted(slabs, proven, goal), setup_cost, point_cost))
     if rows == rank and _SHORTEST_CHAIN <= rows <= _LONGEST_CHAIN:
         runners.append(Runner(_resampled(slabs, goal), setup_cost / 2, 50 * rank, _CHAIN_PILOT))
@@ -94,7 +106,7 @@ def _tilted(slabs: Slabs, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
     stairs = staircase(slabs)
     weights = TiltedWeights(slabs, stairs)
     if weights.is_tilted and len(stairs.pivots) == len(slabs):
-        yield from _sample(weights, proven, goal)
+        yield from _sample(_fastest(weights, goal), proven, goal)
         return
 
     nearest = nearest_point(slabs)
@@ -123,7 +135,17 @@ def _tilted(slabs: Slabs, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
         yield found._replace(samples=found.samples + first.samples)
 
 
-def _sample(weights: TiltedWeights, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
+def _fastest(weights: TiltedWeights, goal: Goal) -> Integrand:
+    """Single precision, if its rounding would be a small part of the interval."""
+    from jointbounds.gaussian.single_precision import SingleWeights, rounding_error
+
+    error = 5 * rounding_error(*weights.pivot_rows, weights.tilt)
+    if error < goal.rtol or error * math.exp(weights.log_scale) < goal.atol:
+        return SingleWeights(*weights.pivot_rows, weights.tilt)
+    return weights
+
+
+def _sample(weights: Integrand, proven: LogRange, goal: Goal) -> Iterator[LogRange]:
     """Yield estimates, or only the bounds if they suffice or no round is allowed."""
     # No weight exceeds the scale, so their mean cannot.
     ceiling = weights.log_scale + 1e-6 * (1 + abs(weights.log_scale))

@@ -34,6 +34,13 @@ def normal_points(count: int, dim: int, rng: Seed) -> Array:
     return ndtri(blocks[0] if len(blocks) == 1 else np.hstack(blocks)).T
 
 
+@lru_cache(maxsize=16)
+def dither(count: int) -> Array:
+    """Return evenly spread numbers in [0, 1) in single precision, to add before rounding down."""
+    golden = (5**0.5 - 1) / 2
+    return ((0.5 + golden * np.arange(count)) % 1).astype(np.float32)
+
+
 class Points:
     """Points of several replicates, one replicate after the other, with a row for each axis."""
 
@@ -45,6 +52,13 @@ class Points:
     def uniform(self, axes: slice = slice(None)) -> Array:
         """Return coordinates strictly between 0 and 1."""
         values = self._cells[axes] + self._offsets[axes]
+        values *= 1 / CELLS
+        return values.reshape(len(values), self.count)
+
+    def single_uniform(self) -> NDArray[np.float32]:
+        """Return all coordinates in single precision, which may round them to 1."""
+        values = self._cells.astype(np.float32)
+        values += self._offsets.astype(np.float32)
         values *= 1 / CELLS
         return values.reshape(len(values), self.count)
 

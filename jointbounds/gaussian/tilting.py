@@ -133,12 +133,13 @@ class TiltedWeights:
         ends = slabs.lower / own, slabs.upper / own
         lower, upper = np.minimum(*ends), np.maximum(*ends)
         pivots = stairs.pivots
-        tilt = minimax_tilt(steps[pivots], lower[pivots], upper[pivots])
+        self.pivot_rows = steps[pivots], lower[pivots], upper[pivots]
+        tilt = minimax_tilt(*self.pivot_rows)
         self.is_tilted = tilt is not None and tilt.log_largest > LOG_FLOOR
         if tilt is None or not self.is_tilted:
             log_first = float(truncated.log_mass(lower[pivots], upper[pivots])[0])
             tilt = Tilt(np.zeros(rank), log_first, np.zeros(rank))
-        self._shifts, self.log_scale = tilt.shifts, tilt.log_largest
+        self.tilt, self._shifts, self.log_scale = tilt, tilt.shifts, tilt.log_largest
         order = stairs.last.argsort(kind="stable")
         groups = np.split(order, np.bincount(stairs.last).cumsum()[:-1])
         self._stages = [

@@ -17,6 +17,8 @@ from tests.engines.strata import Errors, judge
 
 STUDIES = Path(__file__).resolve().parents[3] / "shared" / "cases" / "studies"
 DRAWS, SOLVES = 4_000_000, 4800
+# Where both curves act in every failure, the judge's strata are less sharp and need more solves.
+MORE_SOLVES = {"IEEE-13, the model's own `InvControl`": 4 * SOLVES}
 # What a case is meant to show must have a part in at least this share of its failures.
 LEAST_SHARE = 0.2
 CURVES = {"inverters": {"volt_var": "ieee1547-a", "volt_watt": "ieee1547"}}
@@ -130,7 +132,7 @@ def row(name, folder):
     engine = case.engine(results, folder)
     if "loads" in case.keys:
         check_shapes(case, engine)
-    verdict = judge(engine, case.errors, draws=DRAWS, solves=SOLVES)
+    verdict = judge(engine, case.errors, draws=DRAWS, solves=MORE_SOLVES.get(name, SOLVES))
     step = results.steps.iloc[0]
     met = (
         step["status"] == "optimal"

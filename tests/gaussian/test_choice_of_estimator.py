@@ -59,3 +59,23 @@ def test_a_long_chain_in_any_order(rho, lower, upper):
     assert found.low <= math.exp(exact) <= found.high
     assert found.log_value == approx(exact, abs=0.05)
     assert found.samples <= 15_000
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_tight_interval_from_single_precision_holds_the_truth(seed):
+    rng = np.random.default_rng(seed)
+    shares, centre = rng.uniform(-0.6, 0.9, 7), rng.normal(0, 0.4, 7)
+    lower = np.where(rng.random(7) < 0.4, -np.inf, centre - rng.uniform(0.2, 2.5, 7))
+    upper = np.where(rng.random(7) < 0.4, np.inf, centre + rng.uniform(0.2, 2.5, 7))
+    system = GaussianSystem(np.eye(7), lower=lower, upper=upper, cov=boxes.one_factor_cov(shares))
+    found = system.probability(rtol=1e-4, confidence=0.999, rng=seed)
+    assert found.converged
+    assert found.low <= math.exp(log_probability(shares, lower, upper)) <= found.high
+
+
+def test_a_tolerance_finer_than_single_precision_is_met():
+    shares, free = np.linspace(0.02, 0.1, 8), np.full(8, -np.inf)
+    system = GaussianSystem(np.eye(8), upper=0.5, cov=boxes.one_factor_cov(shares))
+    found = system.probability(rtol=1e-6)
+    assert found.converged
+    assert found.low <= math.exp(log_probability(shares, free, np.full(8, 0.5))) <= found.high
