@@ -120,6 +120,9 @@ def over_scales(
     if terms[0.0].high == -math.inf:
         # Scaling a region changes nothing about whether it is empty.
         return LogRange.between(-math.inf, -math.inf)
+    if terms[0.0].value == -math.inf:
+        # No point fell into the region, and hundreds of other scales would fare no better.
+        return LogRange(-math.inf, -math.inf, 0.0, terms[0.0].samples)
     # Beyond a term this small, the rest falls at least as fast as the density of s does.
     negligible = math.log(rule_error(goal) * min(df * step, 1.0) / 4)
     for side in (-1.0, 1.0):

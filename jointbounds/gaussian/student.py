@@ -151,17 +151,12 @@ class Student(Family):
         def term(s: float, part: Goal) -> LogRange:
             return estimate_probability(scaled(slabs, s), part)
 
-        if len(slabs.distinct) <= MOST_ROWS:
+        found = averages.over_scales(self.df, float(start), term, goal)
+        if found.value == -math.inf < found.high and len(slabs.distinct) <= MOST_ROWS:
             from jointbounds.gaussian.few_rows import integrated_probability
 
-            # A region without an interior would use up the samples at each of hundreds of scales.
-            scale = math.exp(start)
-            if integrated_probability(scaled(slabs.distinct, scale)).low == -math.inf:
-                first = term(scale, goal)
-                if first.value == -math.inf < first.high:
-                    found = integrated_probability(slabs.distinct, self.df).within(proven)
-                    return found._replace(samples=first.samples)
-        return averages.over_scales(self.df, float(start), term, goal).within(proven)
+            found = integrated_probability(slabs.distinct, self.df)._replace(samples=found.samples)
+        return found.within(proven)
 
     def intersection(self, slabs: Slabs, goal: Goal) -> LogRange:
         log_risks = self.log_risks(slabs)

@@ -207,3 +207,12 @@ def test_a_region_that_is_one_point_is_not_sampled_at_every_scale():
         found = system.probability(samples=4096)
     assert found.low == 0 <= found.value <= found.high < 1e-9
     assert found.samples <= 4096
+
+
+def test_nor_is_a_point_where_many_rows_meet():
+    A = np.random.default_rng(0).normal(size=(7, 3))
+    A = np.vstack([A, -A.sum(axis=0)])
+    with pytest.warns(jb.ConvergenceWarning):
+        found = jb.GaussianSystem(A, upper=A @ np.full(3, 0.3), df=4).probability(samples=2**18)
+    assert found.value == 0
+    assert found.samples <= 2**18
