@@ -12,6 +12,8 @@ from jointbounds.conic.standard import CONSTANT_SPECK, ROUNDING, SPECK, Stack
 _ROUNDS = 4
 # Up to this many unknowns a dense solve is as quick, and spares a slow import.
 _DENSE = 150
+# The ordering takes time with the square of a row's entries, so a few long rows are set aside.
+_LONG_ROW, _MOST_LONG_ROWS = 2000, 100
 # A term this many powers of e from the others in its row gets half the weight.
 _TOLERATED = 2.0
 
@@ -131,6 +133,21 @@ def _fitted(
 def _solved(matrix: sparse.csc_array, right: Array) -> Array:
     if len(right) <= _DENSE:
         return np.linalg.solve(matrix.toarray(), right).astype(float)
+    is_long = np.diff(matrix.indptr) > _LONG_ROW
+    if not 0 < is_long.sum() <= _MOST_LONG_ROWS:
+        return _solved_sparsely(matrix, right)
+    long, short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
+    border = matrix[:, long].toarray()
+    inner = _solved_sparsely(matrix[:, short][short], np.c_[border[short], right[short]])
+    # The long rows' unknowns come last, from the Schur complement.
+    rest = np.c_[border[long], right[long]] - border[short].T @ inner
+    result = np.empty(len(right))
+    result[long] = np.linalg.lstsq(rest[:, :-1], rest[:, -1])[0]
+    result[short] = inner[:, -1] - inner[:, :-1] @ result[long]
+    return result
+
+
+def _solved_sparsely(matrix: sparse.csc_array, right: Array) -> Array:
     from scipy.sparse.linalg import splu
 
     return np.asarray(splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(right))
