@@ -11,11 +11,11 @@ from scipy import sparse
 from jointbounds.modeling.atoms import nodes_of
 from jointbounds.modeling.black_box import BlackBox, black_boxes
 from jointbounds.modeling.loadings import Loadings, NotAffine
-from jointbounds.modeling.noise import RandomVector, random_vectors
+from jointbounds.modeling.noise import Normal, RandomVector, random_vectors
 from jointbounds.modeling.pieces import pieces_of
 from jointbounds.modeling.tree import at_the_mean, flat, replaced, shown
 from jointbounds.rows.arguments import check_eps
-from jointbounds.rows.sizes import require_room
+from jointbounds.rows.storage import require_room
 
 Inequalities: TypeAlias = cp.Constraint | Iterable[cp.Constraint] | Mapping[str, cp.Constraint]
 
@@ -72,7 +72,9 @@ class Chance:
         self.boxes = [vector.box for vector in vectors if isinstance(vector, Output)]
         # The means of the black boxes' inputs, in the order of `boxes`.
         self.inputs = [flat(mean) for mean in at_the_mean(inputs)]
-        require_room(sum(root.size for root in roots), sum(v.size for v in self.noise))
+        # Only normal noise that is added to the rows stays sparse through a solve.
+        if self.loadings.multipliers or not all(isinstance(v, Normal) for v in vectors):
+            require_room(sum(root.size for root in roots), sum(v.size for v in self.noise))
         for root, mean in zip(roots, at_the_mean(roots), strict=True):
             if not mean.is_convex():
                 raise ValueError(

@@ -256,7 +256,7 @@ def rows_of(
         eps=item.eps,
     )
     centres = np.concatenate([np.ravel(vector.centre.value) for vector in vectors])
-    rows.folded = np.abs(loading) @ np.abs(centres)
+    rows.folded = abs(loading) @ np.abs(centres)
     # Beside samples the factor gives only the covariance, in which each Normal counts exactly.
     rows.law = joint_law(vectors)
     rows.gaussian = samples is None and rows.law is None

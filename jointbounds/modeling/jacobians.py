@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jointbounds.conic.cone import Array, Indices, dense
 from jointbounds.modeling.atoms import densified, is_matmul, numeric
+from jointbounds.rows.storage import require_thin
 
 
 def evaluate(atom: cp.Expression, values: Sequence[Any]) -> Array:
@@ -47,11 +48,13 @@ def jacobian(atom: cp.Expression, position: int, values: Sequence[Any]) -> spars
         if np.allclose(matrix @ trial, image(trial), rtol=1e-12, atol=0):
             return matrix
 
-    rows, entries = [], []
+    rows, entries, nonzeros = [], [], 0
     for k in range(size):
         response = image(np.eye(1, size, k)[0])
         rows.append(np.flatnonzero(response))
         entries.append(response[rows[-1]])
+        nonzeros += len(rows[-1])
+        require_thin(*shape, nonzeros)
     starts = np.cumsum([0, *map(len, rows)])
     return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), shape).tocsr()
 

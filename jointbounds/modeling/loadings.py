@@ -19,6 +19,7 @@ from jointbounds.modeling.atoms import evaluable
 from jointbounds.modeling.jacobians import evaluate, jacobian, probe, product_terms
 from jointbounds.modeling.noise import RandomVector
 from jointbounds.modeling.tree import noisy_nodes, shown
+from jointbounds.rows.storage import product, stored
 
 _OTHERWISE = "compute it in a function, and give that to jb.blackbox."
 
@@ -47,12 +48,11 @@ class Terms:
     error: Indices
     entry: Indices
 
-    def in_the_decision(self, slope: Matrix, offset: Array) -> tuple[Array, Matrix | None]:
+    def in_the_decision(self, slope: Matrix, offset: Array) -> tuple[Matrix, Matrix | None]:
         """`Rows.loading` and `loading_slope`, where the multipliers are slope @ x + offset."""
-        loading = self.alone.toarray()
         if not self.paired.nnz:
-            return loading, None
-        paired = self.paired.tocoo()
+            return stored(self.alone), None
+        loading, paired = self.alone.toarray(), self.paired.tocoo()
         slot = paired.row.astype(np.intp) * loading.shape[1] + self.error[paired.col]
         shape = (loading.size, len(offset))
         weights = sparse.csr_array((paired.data, (slot, self.entry[paired.col])), shape=shape)
@@ -129,7 +129,7 @@ class Loadings:
                 parts = [
                     widened(arg)
                     if isinstance(node, AddExpression) and arg.shape == node.shape
-                    else jacobian(node, k, zeros) @ widened(arg)
+                    else product(jacobian(node, k, zeros), widened(arg))
                     for k, arg in enumerate(node.args)
                     if id(arg) in self._noisy
                 ]
@@ -137,7 +137,8 @@ class Loadings:
             elif not (other := node.args[1 - position]).variables():
                 if (value := evaluable(other).value) is None:
                     raise ValueError(f"A parameter in {shown(other)} has no value. Set its .value.")
-                result = jacobian(node, position, [value, value]) @ widened(node.args[position])
+                matrix = jacobian(node, position, [value, value])
+                result = product(matrix, widened(node.args[position]))
             else:
                 result, new = _paired(node, position, noise[id(node.args[position])], width)
                 pairs.append(new + np.array([[0], [first_entry]]))

@@ -14,7 +14,7 @@ from jointbounds.nonlinear.counting import failures
 from jointbounds.nonlinear.design_point import linearise, refitted
 from jointbounds.rows.black_box import BlackBoxRows, Constraint, OutOfCalls
 from jointbounds.rows.linear import Rows
-from jointbounds.rows.sizes import bounded_risk, is_estimable
+from jointbounds.rows.sizes import normal_risk
 from jointbounds.rows.solution import counted_risk
 
 _DESIGN_POINT_STEPS = 8
@@ -44,9 +44,7 @@ def risk_of(
     if not constraint.gaussian:
         return _on_given_draws(constraint, x)
     if isinstance(constraint, Rows):
-        if not is_estimable(constraint):
-            return bounded_risk(constraint, x)
-        return constraint.system(x).risk(rtol=rtol, confidence=confidence, rng=rng)
+        return normal_risk(constraint, x, rtol=rtol, confidence=confidence, rng=rng)
     if constraint.noiseless:
         failed = float(failures(constraint, x, np.ones(1, dtype=bool), rng)[0])
         return Estimate(failed, failed, failed, 0.0 if failed else -np.inf, 0, converged=True)

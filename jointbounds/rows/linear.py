@@ -13,8 +13,10 @@ from jointbounds.conic.check import FEASIBLE, LARGEST_UNIT
 from jointbounds.conic.cone import Array, Cone, Indices, Matrix, dense
 from jointbounds.conic.standard import CONSTANT_SPECK, ROUNDING, SPECK
 from jointbounds.gaussian import GaussianSystem
+from jointbounds.rows import storage
 from jointbounds.rows.arguments import check_eps, checked_array
 from jointbounds.rows.spreads import cone_of, spread_of
+from jointbounds.rows.storage import in_full, row_norms, scaled_rows, used_columns
 
 if TYPE_CHECKING:
     from jointbounds.laws.law import Law
@@ -33,9 +35,14 @@ class Margins:
     """
 
     mean: Array
-    loading: Array
+    stored_loading: Matrix
     std: Array
     t: Array
+
+    @cached_property
+    def loading(self) -> Array:
+        """Each row's coefficients on z, as a dense array."""
+        return in_full(self.stored_loading)
 
 
 class Rows:
@@ -47,7 +54,7 @@ class Rows:
     Args:
         offset: Of shape (n,).
         slope: Of shape (n, variables), dense or sparse.
-        loading: Of shape (n, p).
+        loading: Of shape (n, p), dense or sparse.
         loading_slope: Dense of shape (n, p, variables), or sparse of shape (n * p, variables).
             None where the noise is only on the right-hand side.
         factor: Of shape (p, d), dense or sparse. The identity by default.
@@ -75,7 +82,7 @@ class Rows:
         *,
         offset: ArrayLike,
         slope: Matrix,
-        loading: ArrayLike,
+        loading: Matrix,
         eps: float,
         loading_slope: Matrix | None = None,
         factor: Matrix | None = None,
@@ -87,24 +94,25 @@ class Rows:
         self.offset = checked_array("offset", offset, (None,))
         self.size = n = len(self.offset)
         self.slope = checked_array("slope", slope, (n, None))
-        self.loading = dense(checked_array("loading", loading, (n, None)))
-        p, variables = self.loading.shape[1], self.slope.shape[1]
+        loading = checked_array("loading", loading, (n, None))
+        p, variables = loading.shape[1], self.slope.shape[1]
         if loading_slope is not None:
             if not sparse.issparse(loading_slope):
                 loading_slope = checked_array("loading_slope", loading_slope, (n, p, variables))
                 loading_slope = loading_slope.reshape(n * p, variables)
             else:
                 loading_slope = checked_array("loading_slope", loading_slope, (n * p, variables))
-            if not _used_columns(loading_slope).any():
+            if not used_columns(loading_slope).any():
                 loading_slope = None
         self.loading_slope = loading_slope
+        self.stored_loading = storage.stored(loading) if loading_slope is None else in_full(loading)
         self.samples = None if samples is None else checked_array("samples", samples, (None, p))
         self.held_out = None if held_out is None else checked_array("held_out", held_out, (None, p))
         self.gaussian = factor is not None or samples is None
         if factor is not None:
             self.factor = checked_array("factor", factor, (p, None))
         elif self.samples is None:
-            self.factor = np.eye(p)
+            self.factor = storage.identity_for(self.stored_loading)
         else:
             self.factor = factor_of_samples(self.samples)
         if count is not None and count < n:
@@ -114,6 +122,15 @@ class Rows:
         # The size of the noise's means, where the caller knows that they went into `offset`.
         self.folded = np.zeros(n)
         self._latest: tuple[bytes, Margins] | None = None
+
+    @property
+    def loading(self) -> Array:
+        """Each row's fixed coefficients on the error, as a dense array."""
+        return in_full(self.stored_loading)
+
+    @loading.setter
+    def loading(self, loading: Array) -> None:
+        self.stored_loading = loading
 
     def replace(self, *, eps: float) -> "Rows":
         """The same rows with another risk allowed."""
@@ -141,7 +158,7 @@ class Rows:
             loading, std = self._fixed_noise
         else:
             loading = self.error_loading(x) @ self.factor
-            std = _row_norms(loading)
+            std = row_norms(loading)
         if (std > self._vanishing_std).all():
             return Margins(mean, loading, std, -mean / std)
         # Where the decision has switched a row's noise off, mean / std is 0 / 0 in solver
@@ -156,7 +173,7 @@ class Rows:
         mean = np.where(certain & (mean <= residue + vanishing), np.minimum(mean, 0.0), mean)
         std = np.where(certain, 0.0, std)
         t = np.divide(-mean, std, out=np.where(mean > 0, -np.inf, np.inf), where=~certain)
-        return Margins(mean, loading * ~certain[:, None], std, t)
+        return Margins(mean, scaled_rows(loading, ~certain), std, t)
 
     def error_loading(self, x: Array) -> Array:
         """Each row's coefficients on the error at a decision, of shape (n, p)."""
@@ -167,9 +184,9 @@ class Rows:
     @cached_property
     def columns(self) -> Indices:
         """The variables that occur in these rows."""
-        used = _used_columns(self.slope)
+        used = used_columns(self.slope)
         if self.loading_slope is not None:
-            used |= _used_columns(self.loading_slope)
+            used |= used_columns(self.loading_slope)
         return np.flatnonzero(used)
 
     @cached_property
@@ -223,11 +240,12 @@ class Rows:
         return {}
 
     @cached_property
-    def _fixed_noise(self) -> tuple[Array, Array]:
-        loading = self.loading @ self.factor
-        std = _row_norms(loading)
+    def _fixed_noise(self) -> tuple[Matrix, Array]:
+        loading = storage.stored(storage.product(self.stored_loading, self.factor))
+        std = row_norms(loading)
         cancelled = std <= _CANCELLED * (self.noise_terms + self.folded)
-        loading[cancelled] = std[cancelled] = 0.0
+        if cancelled.any():
+            loading, std = scaled_rows(loading, ~cancelled), std * ~cancelled
         return loading, std
 
     @cached_property
@@ -250,7 +268,7 @@ class Rows:
     @cached_property
     def noise_terms(self) -> Array:
         """The fixed noise of each row, if none of it cancelled."""
-        return np.abs(self.loading) @ self.error_std
+        return abs(self.stored_loading) @ self.error_std
 
     @cached_property
     def _vanishing_std(self) -> Array:
@@ -276,7 +294,8 @@ def row_spread(rows: Rows, i: int) -> Array:
 
 def without_noise(rows: Rows) -> np.ndarray:
     """Which rows have no noise at any decision."""
-    return ~rows.loading.any(axis=1) & (noise_change(rows, np.ones(rows.slope.shape[1])) == 0)
+    moved = noise_change(rows, np.ones(rows.slope.shape[1]))
+    return np.asarray(abs(rows.stored_loading).sum(axis=1) + moved == 0)
 
 
 def with_arrays(rows: Rows, **arrays: object) -> Rows:
@@ -334,10 +353,10 @@ def without_cancelled_noise(rows: Rows) -> Rows:
     terms = rows.noise_terms + rows.folded
     for draws in (rows.samples, rows.held_out):
         if draws is not None:
-            largest = np.abs(draws @ rows.loading[cancelled].T).max(axis=0)
+            largest = np.abs(draws @ rows.stored_loading[cancelled].T).max(axis=0)
             cancelled[cancelled] = largest <= 10 * _CANCELLED * terms[cancelled]
     other = copy.copy(rows)
-    other.loading = np.where(cancelled[:, None], 0.0, rows.loading)
+    other.stored_loading = scaled_rows(rows.stored_loading, ~cancelled)
     # The means cancel too. What is left of them is excused, and remembered as rounding.
     other.folded = np.where(cancelled, 100 * rows.noise_terms, 0.0) + rows.folded
     noise_only = cancelled & (np.abs(rows.offset) <= _CANCELLED * other.folded)
@@ -355,19 +374,5 @@ def without_cancelled_noise(rows: Rows) -> Rows:
 
 def factor_of_samples(samples: Array) -> Array:
     """F such that F @ F.T is the samples' covariance."""
-    return _triangle((samples - samples.mean(axis=0)) / np.sqrt(max(len(samples) - 1, 1))).T
-
-
-def _triangle(matrix: Array) -> Array:
-    """A matrix that gives every vector the same length, with no more rows than columns."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _row_norms(matrix: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-
-
-def _used_columns(matrix: Matrix) -> np.ndarray:
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(matrix.any(axis=0))
-    return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1]) > 0
+    errors = (samples - samples.mean(axis=0)) / np.sqrt(max(len(samples) - 1, 1))
+    return np.asarray(np.linalg.qr(errors, mode="r")).T

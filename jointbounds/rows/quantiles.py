@@ -22,7 +22,7 @@ _MAX_BACKOFFS = 4
 # Up to these sizes, one solve with every row is quicker than finding those that bind.
 _LINEAR_ROWS_AT_ONCE = 600
 _CONE_ENTRIES_AT_ONCE = 1500
-_FEW_TERMS = 2
+_FEW_TERMS, _SPARSE_TERMS = 2, 10
 _SHORT_ROWS_PER_VARIABLE = 4
 # Of two rows this alike, holding the worse one usually mends both.
 _ALIKE = 0.98
@@ -75,6 +75,10 @@ class _Floors:
         broken = np.flatnonzero((shortfall > 0) & ~self.working)
         broken = broken[np.argsort(-shortfall[broken], kind="stable")]
         found = len(broken) > 0
+        if sparse.issparse(at.stored_loading):
+            # Rows that each touch a few of many sources are seldom alike.
+            self.working[broken[:most]] = True
+            return found
         for _ in range(most):
             if not len(broken):
                 break
@@ -94,7 +98,12 @@ class _Floors:
 def first_rows(rows: Rows) -> np.ndarray:
     """Which rows to start with: all where that is cheap, else those with very few variables."""
     if rows.loading_slope is None:
-        return np.full(rows.size, rows.size <= _LINEAR_ROWS_AT_ONCE)
+        if rows.size <= _LINEAR_ROWS_AT_ONCE:
+            return np.ones(rows.size, dtype=bool)
+        # With a variable for every few rows many of them bind, and sparse ones cost little.
+        is_sparse = sparse.issparse(rows.slope) and rows.slope.nnz <= _SPARSE_TERMS * rows.size
+        is_wide = rows.size <= _SHORT_ROWS_PER_VARIABLE * len(rows.columns)
+        return np.full(rows.size, is_sparse and is_wide)
     entries = rows.size * rows.factor.shape[1] * len(rows.columns)
     if entries <= _CONE_ENTRIES_AT_ONCE:
         return np.ones(rows.size, dtype=bool)

@@ -45,9 +45,10 @@ class BySamples(Described):
 def draws_for(model: Model, rows: Rows, count: int) -> Array:
     """The user's samples, or else this many draws of the noise."""
     count = count if rows.samples is None else len(rows.samples)
-    if count * max(rows.loading.shape) > MAX_ENTRIES:
+    widest = max(rows.stored_loading.shape)
+    if count * widest > MAX_ENTRIES:
         raise ValueError(
-            f"{count:,} samples of {max(rows.loading.shape):,} rows or noise entries are past "
+            f"{count:,} samples of {widest:,} rows or noise entries are past "
             f"the limit of {MAX_ENTRIES:,} values. Use fewer samples, a larger eps, or "
             '"joint" for Gaussian noise.'
         )

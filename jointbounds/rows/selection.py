@@ -7,11 +7,12 @@ from scipy import sparse
 
 from jointbounds.conic.cone import Indices, Matrix
 from jointbounds.rows.linear import Rows, with_arrays
+from jointbounds.rows.storage import in_full
 
 
 def subset(rows: Rows, index: Indices) -> Rows:
     """These rows alone. Boole's n stays that of all."""
-    p, loading_slope = rows.loading.shape[1], rows.loading_slope
+    p, loading_slope = rows.stored_loading.shape[1], rows.loading_slope
     if loading_slope is not None:
         loading_slope = loading_slope[(index[:, None] * p + np.arange(p)).ravel()]
     return with_arrays(
@@ -19,7 +20,7 @@ def subset(rows: Rows, index: Indices) -> Rows:
         size=len(index),
         offset=rows.offset[index],
         slope=rows.slope[index],
-        loading=rows.loading[index],
+        stored_loading=rows.stored_loading[index],
         loading_slope=loading_slope,
         folded=rows.folded[index],
     )
@@ -31,13 +32,14 @@ def mixed(versions: Sequence[Rows], source: Indices) -> Rows:
         return versions[0]
     parts = [subset(rows, np.flatnonzero(source == k)) for k, rows in enumerate(versions)]
     loading_slope = None
+    loading = _stacked([part.stored_loading for part in parts])
     if any(part.loading_slope is not None for part in parts):
-        loading_slope = _stacked([_loading_slope(part) for part in parts])
+        loading, loading_slope = in_full(loading), _stacked(list(map(_loading_slope, parts)))
     stacked = with_arrays(
         versions[0],
         offset=np.concatenate([part.offset for part in parts]),
         slope=_stacked([part.slope for part in parts]),
-        loading=np.vstack([part.loading for part in parts]),
+        stored_loading=loading,
         loading_slope=loading_slope,
         folded=np.concatenate([part.folded for part in parts]),
     )

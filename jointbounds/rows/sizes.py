@@ -1,27 +1,22 @@
 """How large a chance constraint may be, and what can be said of a large one's risk."""
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy import sparse
+from scipy.special import log_ndtr
 
 from jointbounds.conic.cone import Array
 from jointbounds.gaussian import Estimate
 from jointbounds.gaussian.inputs import MAX_ENTRIES, MAX_ROWS
-from jointbounds.rows.linear import Rows
+from jointbounds.gaussian.sampling import Goal
+from jointbounds.gaussian.sobol import Seed
+from jointbounds.gaussian.union import first_order
+from jointbounds.rows.linear import Margins, Rows
+from jointbounds.rows.storage import scaled_rows
 
-# Rows times noise entries. A solve holds about three dense tables of them: 12 GB here.
-MAX_LOADINGS = 500_000_000
-# The half-width at which `GaussianSystem.risk` stops by default.
-_RTOL = 0.01
-
-
-def require_room(rows: int, errors: int) -> None:
-    """Refuse a constraint whose loadings would fill the memory."""
-    if rows * errors > MAX_LOADINGS:
-        raise ValueError(
-            f"This chance constraint has {rows:,} rows and {errors:,} noise entries, and the "
-            f"limit on their product is {MAX_LOADINGS:,}. Split it into several that share eps, "
-            "and give each its own, smaller Normal or Samples."
-        )
+# Up to this many entries, the estimators of dense rows are quick enough for sparse ones too.
+_DENSE_ENTRIES = 4_000_000
+# A search that looks at every pair of rows holds about eight tables of them: 6 GB here.
+MAX_PAIRED_ROWS = 10_000
 
 
 def is_estimable(rows: Rows) -> bool:
@@ -35,20 +30,46 @@ def require_estimable(rows: Rows, needed_by: str) -> None:
         raise ValueError(
             f"{needed_by} needs the joint risk of a chance constraint with {rows.size:,} rows and "
             f"{rows.factor.shape[1]:,} sources of noise. The limits for that are {MAX_ROWS:,} "
-            f'rows, and {MAX_ENTRIES:,} for rows times sources. Use method "boole", whose risk '
-            "is then given by bounds, or split the constraint into several that share eps, each "
-            "with its own, smaller Normal."
+            f'rows, and {MAX_ENTRIES:,} for rows times sources. Use method "boole", or split '
+            "the constraint into several that share eps, each with its own, smaller Normal."
         )
 
 
-def bounded_risk(rows: Rows, x: Array) -> Estimate:
-    """The risk from single rows: exact if they share no noise, and else Boole's bound on it."""
+def require_pairable(rows: int) -> None:
+    """Refuse to look at every pair of so many rows."""
+    if rows > MAX_PAIRED_ROWS:
+        raise ValueError(
+            f"{rows:,} rows of one chance constraint are near their limits at once, and this "
+            f"method looks at every pair of them. The limit for that is {MAX_PAIRED_ROWS:,} rows. "
+            'Use method "boole" or, if the noise is only added to the rows, "allocation".'
+        )
+
+
+def is_thin(at: Margins) -> bool:
+    """Whether the rows are so many and so sparse that they are better not written out."""
+    rows, sources = at.stored_loading.shape
+    return sparse.issparse(at.stored_loading) and bool(rows * sources > _DENSE_ENTRIES)
+
+
+def thin_normals(at: Margins) -> sparse.csr_array:
+    """The unit normals of sparse rows; 0 without noise."""
+    return scaled_rows(at.stored_loading, 1 / np.where(at.std > 0, at.std, np.inf))
+
+
+def normal_risk(
+    rows: Rows, x: Array, *, rtol: float = 0.01, confidence: float = 0.99, rng: Seed
+) -> Estimate:
+    """The joint risk under normal noise. Where dense rows are too large, Boole's bound on it."""
     at = rows.margins(x)
-    logs = log_ndtr(-at.t)
-    log_value = min(float(logsumexp(logs)), 0.0)
-    low, high = float(np.exp(logs.max())), float(np.exp(log_value))
-    if high > 0 and np.count_nonzero(at.loading, axis=0).max(initial=0) <= 1:
-        low = high = float(-np.expm1(log_ndtr(at.t).sum()))
-        log_value = float(np.log(high)) if high else log_value
-    converged = high - low <= 2 * _RTOL * high
-    return Estimate(high, low, high, log_value, samples=0, converged=converged)
+    if is_thin(at):
+        # Imported late, since small models never need it.
+        from jointbounds.gaussian.thin import thin_risk
+
+        found = thin_risk(thin_normals(at), at.t, Goal.checked(rtol, confidence, None, rng))
+        if found.converged or not is_estimable(rows):
+            return found
+    if is_estimable(rows):
+        return rows.system(x).risk(rtol=rtol, confidence=confidence, rng=rng)
+    proven = first_order(log_ndtr(-at.t))
+    proven = proven._replace(value=proven.high)
+    return proven.estimate(converged=proven.relative_error() <= rtol)

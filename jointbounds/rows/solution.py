@@ -14,7 +14,7 @@ from jointbounds.gaussian import Estimate
 from jointbounds.gaussian.sampling import Goal
 from jointbounds.rows.linear import Rows
 from jointbounds.rows.model import Model
-from jointbounds.rows.sizes import bounded_risk, is_estimable
+from jointbounds.rows.sizes import normal_risk
 
 _MESSAGES = {
     "unbounded": "The objective has no finite optimum. A constraint may be missing.",
@@ -165,7 +165,7 @@ def _risk(model: Model, rows: Rows, ceiling: float, x: Array) -> Estimate:
 
         return joint_risk(rows, x, Goal(0.01, 0.99, None, model.rng))
     if rows.gaussian:
-        return rows.system(x).risk(rng=model.rng) if is_estimable(rows) else bounded_risk(rows, x)
+        return normal_risk(rows, x, rng=model.rng)
     draws = rows.samples if rows.held_out is None else rows.held_out
     assert draws is not None
     values = rows.offset + rows.slope @ x + draws @ rows.error_loading(x).T
