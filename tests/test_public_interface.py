@@ -38,6 +38,7 @@ LISTED = {
     "Cone": [],
     "ConeProgram": ["solve", "value"],
     "Copula": ["value"],
+    "Margins": ["loading", "mean", "std", "t"],
     "Mixture": ["value"],
     "Normal": ["value"],
     "Rows": ["margins", "replace", "system"],

@@ -8,6 +8,9 @@ from jointbounds.bounds.events import Array
 from jointbounds.gaussian.arrays import finite_array, shape_of
 
 MAX_VARIABLES = 5_000
+# Up to this many variables, a dense factorisation is quick.
+SMALL_GROUP = 1_000
+_BAND_ENTRIES = 20_000_000
 # On the scale of correlations, this forgives a matrix that was once held in single precision.
 _ROUNDING = 2e-7
 
@@ -79,12 +82,6 @@ def factor_sparse_covariance(cov: sparse.csr_array) -> sparse.csr_array:
         )
     _, group = connected_components(cov != 0, directed=False)
     sizes, variances = np.bincount(group), cov.diagonal()
-    if sizes.max() > MAX_VARIABLES:
-        raise ValueError(
-            f"cov links {sizes.max():,} variables by correlations, and the limit for one such "
-            f"group is {MAX_VARIABLES:,}. Give factor=F in its place, with covariance F @ F.T; "
-            "F may be sparse."
-        )
     _require_variances(variances, "cov")
     alone = np.flatnonzero((sizes[group] == 1) & (variances > 0))
     rows, columns, entries = [alone], [np.arange(len(alone))], [np.sqrt(variances[alone])]
@@ -93,14 +90,54 @@ def factor_sparse_covariance(cov: sparse.csr_array) -> sparse.csr_array:
     for k in np.flatnonzero(sizes > 1):
         block = slice(ends[k] - sizes[k], ends[k])
         members = order[block]
-        root = factor_covariance(grouped[block, block], f"(cov's block from row {members[0]})")
-        row, column = np.nonzero(root)
-        rows.append(members[row])
-        columns.append(width + column)
-        entries.append(root[row, column])
+        name = "cov" if len(sizes) == 1 else f"(cov's block from row {members[0]})"
+        root = _group_root(grouped[block, block], name)
+        rows.append(members[root.row])
+        columns.append(width + root.col)
+        entries.append(root.data)
         width += root.shape[1]
     places = (np.concatenate(rows), np.concatenate(columns))
     return sparse.csr_array((np.concatenate(entries), places), shape=(len(group), width))
+
+
+def _group_root(cov: sparse.csr_array, name: str) -> sparse.coo_array:
+    """Cholesky's factor within a band, if the variables have an order with a narrow one."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size, std = cov.shape[0], np.sqrt(cov.diagonal())
+    if size > SMALL_GROUP and std.all():
+        order = reverse_cuthill_mckee(cov)
+        entries = cov[order][:, order].tocoo()
+        width = int(np.abs(entries.row - entries.col).max()) + 1
+        is_narrow = width <= size / 20 and width * size <= _BAND_ENTRIES
+        if is_narrow and (band := _band_root(entries, width)) is not None:
+            root = sparse.dia_array((band, -np.arange(width)), cov.shape).tocoo()
+            return sparse.coo_array((root.data, (order[root.row], root.col)), cov.shape)
+    if size > MAX_VARIABLES:
+        raise ValueError(
+            f"cov links {size:,} variables by correlations. Past {MAX_VARIABLES:,}, such a group "
+            "must be symmetric and positive definite, with a narrow band in some order of its "
+            "variables. Give factor=F in its place, with covariance F @ F.T; F may be sparse."
+        )
+    return sparse.coo_array(factor_covariance(cov, name))
+
+
+def _band_root(cov: sparse.coo_array, width: int) -> Array | None:
+    """The factor's diagonals, from the main one down. None unless `cov` is plainly valid."""
+    from scipy.linalg import cholesky_banded
+
+    std, uneven = np.sqrt(cov.diagonal()), (cov - cov.T).tocoo()
+    if (np.abs(uneven.data) > _ROUNDING * std[uneven.row] * std[uneven.col]).any():
+        return None
+    lower = sparse.tril((cov + cov.T) / 2, format="coo")
+    band = np.zeros((width, len(std)))
+    band[lower.row - lower.col, lower.col] = lower.data
+    try:
+        root = np.asarray(cholesky_banded(band, lower=True))
+    except np.linalg.LinAlgError:
+        return None
+    # A small pivot may be rounding in a singular matrix.
+    return root if (root[0] > 1e-3 * std).all() else None
 
 
 def _require_variances(variances: Array, name: str) -> None:

@@ -93,7 +93,7 @@ class RiskGivenFactors:
     def __init__(self, factors: Factors, t: Array, rng: np.random.Generator) -> None:
         self._factors, self._t = factors, t
         self.dim, self.width, self.cost = factors.count, len(t), 4 * len(t)
-        self.control_means = np.zeros(0)
+        self.control_means: Array = np.zeros(0)
         self._fit(*self._pilot(rng))
         f, ratios = self.placed(normal_points(2 * _PILOT, self.dim, rng))
         self._fit(f, ratios * factors.given(t, f)[0])

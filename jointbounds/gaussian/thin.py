@@ -72,7 +72,7 @@ class _OneInSoMany:
         self.cost = max(self.width, normals.nnz // 8)
         self._faces = min(math.ceil(self.width / (shares @ overlaps_of(normals)) / 8), _MOST_FACES)
         self.log_scale = float(np.logaddexp.reduce(self._logs))
-        self.control_means = np.zeros(0)
+        self.control_means: Array = np.zeros(0)
 
     def __call__(self, points: Points) -> Array:
         return np.concatenate([self._at(part) for part in np.split(points.uniform()[0], 4)])[None]

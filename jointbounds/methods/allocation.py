@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 
 from jointbounds.conic.cone import Array
 from jointbounds.gaussian import Estimate
 from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.model import Model
+from jointbounds.rows.sizes import require_pairable
 from jointbounds.search.measure import FARTHEST, LocalRisk, densities, proven, relevant_rows
 from jointbounds.search.searching import Searching
+
+# Past this many rows, a table of their pairs takes longer than the solver does.
+_MANY_ROWS = 1000
 
 
 class _SumOfRisks:
@@ -23,7 +28,11 @@ class _SumOfRisks:
     def local(self, at: Margins, reach: float) -> LocalRisk:
         index = relevant_rows(at.t, self.resolution)
         slopes = densities(np.minimum(at.t[index], FARTHEST))
-        return LocalRisk(float(ndtr(-at.t).sum()), index, slopes, np.zeros((len(index),) * 2))
+        risk, shape = float(ndtr(-at.t).sum()), (len(index), len(index))
+        if self._rows.loading_slope is None and self._rows.size > _MANY_ROWS:
+            return LocalRisk(risk, index, slopes, sparse.csr_array(shape))
+        require_pairable(len(index))
+        return LocalRisk(risk, index, slopes, np.zeros(shape))
 
     def judge(self, x: Array, *, rough: bool = False) -> Estimate:
         return proven(float(ndtr(-self._rows.margins(x).t).sum()))

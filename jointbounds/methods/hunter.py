@@ -14,6 +14,7 @@ from jointbounds.gaussian import Estimate
 from jointbounds.methods.allocation import Allocation
 from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.model import Model
+from jointbounds.rows.sizes import require_pairable
 from jointbounds.search.measure import (
     FARTHEST,
     NUGGET,
@@ -38,6 +39,7 @@ class _HunterBound:
 
     def local(self, at: Margins, reach: float, nugget: float = NUGGET) -> LocalRisk:
         index = relevant_rows(at.t, self.resolution)
+        require_pairable(len(index))
         t, normals = np.clip(at.t[index], -FARTHEST, FARTHEST), normals_of(at, index)
         risk, slopes = float(ndtr(-at.t).sum()), densities(t)
         couplings, drift = np.zeros((len(t), len(t))), np.zeros_like(normals)

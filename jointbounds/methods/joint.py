@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from jointbounds.rows.described import Needs
 from jointbounds.rows.linear import Rows
 from jointbounds.rows.model import Model
-from jointbounds.rows.sizes import require_estimable
+from jointbounds.rows.sizes import is_estimable, require_estimable
 from jointbounds.search.joint_risk import JointRisk
 from jointbounds.search.searching import Searching
+from jointbounds.search.split_risk import SplitRisk
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,14 @@ class Joint(Searching):
             raise ValueError(f"rtol must be above 0 and at most 0.1; got {self.rtol!r}.")
 
     def _measure(self, rows: Rows, model: Model) -> JointRisk:
+        # The cuts for whole numbers are tighter where they can see every pair of rows.
+        is_paired = len(model.program.integers) and SplitRisk.suits(rows) and is_estimable(rows)
+        if not (isinstance(rows.stored_loading, np.ndarray) or is_paired):
+            # Imported late, since small models never need it.
+            from jointbounds.search.thin_risks import thin_measure
+
+            if (measure := thin_measure(rows, model.rng, self.rtol)) is not None:
+                return measure
         require_estimable(rows, f'Method "{self.name}"')
         if rows.law is not None:
             # Imported late, since normal noise needs none of it.

@@ -11,6 +11,7 @@ from jointbounds.conic.cone import Array, Matrix, dense
 from jointbounds.gaussian.arrays import dense_floats, labels_of, shape_of, shared_labels
 from jointbounds.gaussian.covariance import (
     MAX_VARIABLES,
+    SMALL_GROUP,
     factor_covariance,
     factor_sparse_covariance,
 )
@@ -74,7 +75,7 @@ class Normal(RandomVector):
             is repeated to fit the other arguments.
         cov: The covariance, which may be singular. For a matrix, its entries count row by row.
             A single number is the variance of each independent entry. The default is 1.
-            It may have 5,000 rows, or if it is sparse, 5,000 in each correlated group.
+            It may have 5,000 rows. A sparse one may have more, in blocks or in a narrow band.
         std: In place of `cov`, the deviations of independent entries; they broadcast.
         factor: In place of `cov`, a matrix F with covariance F @ F.T. It may be sparse.
         name: How it prints.
@@ -248,10 +249,11 @@ def require_equally_many(draws: list[Array]) -> None:
 
 
 def _factor_of(cov: Any) -> Matrix:
-    if max(shape_of(cov), default=0) <= MAX_VARIABLES:
-        return factor_covariance(numbers_of("cov", cov))
-    if sparse.issparse(cov):
+    size = max(shape_of(cov), default=0)
+    if sparse.issparse(cov) and size > SMALL_GROUP:
         return factor_sparse_covariance(_matrix("cov", cov))
+    if size <= MAX_VARIABLES:
+        return factor_covariance(numbers_of("cov", cov))
     raise ValueError(
         f"cov has shape {shape_of(cov)}, and the limit for a dense one is {MAX_VARIABLES:,} "
         "variables. Give std= for independent entries, or factor=F with covariance F @ F.T."

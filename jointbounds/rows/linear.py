@@ -76,6 +76,8 @@ class Rows:
 
     # The errors' law, if it is known and not normal. `factor` then only measures their spread.
     law: "Law | None" = None
+    # A sparse `stored_loading` and its dense copy, once that has been asked for.
+    _written_out: tuple[Matrix, Array] | None = None
 
     def __init__(
         self,
@@ -126,7 +128,12 @@ class Rows:
     @property
     def loading(self) -> Array:
         """Each row's fixed coefficients on the error, as a dense array."""
-        return in_full(self.stored_loading)
+        stored = self.stored_loading
+        if isinstance(stored, np.ndarray):
+            return stored
+        if self._written_out is None or self._written_out[0] is not stored:
+            self._written_out = (stored, in_full(stored))
+        return self._written_out[1]
 
     @loading.setter
     def loading(self, loading: Array) -> None:

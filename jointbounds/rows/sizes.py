@@ -11,7 +11,7 @@ from jointbounds.gaussian.sampling import Goal
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.gaussian.union import first_order
 from jointbounds.rows.linear import Margins, Rows
-from jointbounds.rows.storage import scaled_rows
+from jointbounds.rows.storage import is_mostly_zero, scaled_rows
 
 # Up to this many entries, the estimators of dense rows are quick enough for sparse ones too.
 _DENSE_ENTRIES = 4_000_000
@@ -30,8 +30,9 @@ def require_estimable(rows: Rows, needed_by: str) -> None:
         raise ValueError(
             f"{needed_by} needs the joint risk of a chance constraint with {rows.size:,} rows and "
             f"{rows.factor.shape[1]:,} sources of noise. The limits for that are {MAX_ROWS:,} "
-            f'rows, and {MAX_ENTRIES:,} for rows times sources. Use method "boole", or split '
-            "the constraint into several that share eps, each with its own, smaller Normal."
+            f'rows, and {MAX_ENTRIES:,} for rows times sources. Use method "boole" or '
+            '"allocation", or split the constraint into several that share eps, each with its '
+            "own, smaller Normal."
         )
 
 
@@ -52,8 +53,9 @@ def is_thin(at: Margins) -> bool:
 
 
 def thin_normals(at: Margins) -> sparse.csr_array:
-    """The unit normals of sparse rows; 0 without noise."""
-    return scaled_rows(at.stored_loading, 1 / np.where(at.std > 0, at.std, np.inf))
+    """The rows' unit normals as a sparse matrix; 0 without noise."""
+    std = np.where(at.std > 0, at.std, np.inf)
+    return scaled_rows(sparse.csr_array(at.stored_loading), 1 / std)
 
 
 def normal_risk(
@@ -61,7 +63,7 @@ def normal_risk(
 ) -> Estimate:
     """The joint risk under normal noise. Where dense rows are too large, Boole's bound on it."""
     at = rows.margins(x)
-    if is_thin(at):
+    if is_thin(at) or (not is_estimable(rows) and is_mostly_zero(at.stored_loading)):
         # Imported late, since small models never need it.
         from jointbounds.gaussian.thin import thin_risk
 

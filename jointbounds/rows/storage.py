@@ -19,12 +19,18 @@ def stored(matrix: Matrix) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix
     entries = matrix.shape[0] * matrix.shape[1]
-    if entries <= _SMALL or (entries <= MAX_LOADINGS and matrix.nnz > _FILLED * entries):
+    if entries <= _SMALL or (entries <= MAX_LOADINGS and not is_mostly_zero(matrix)):
         return matrix.toarray()
     matrix = sparse.csr_array(matrix, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def is_mostly_zero(matrix: Matrix) -> bool:
+    """Whether sparse arithmetic would be the quicker."""
+    nonzeros = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(nonzeros <= _FILLED * matrix.shape[0] * matrix.shape[1])
 
 
 def in_full(loading: Matrix) -> Array:

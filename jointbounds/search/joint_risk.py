@@ -13,6 +13,7 @@ from jointbounds.conic.cone import Array, Indices, Matrix
 from jointbounds.gaussian import Estimate
 from jointbounds.gaussian.sobol import normal_points
 from jointbounds.rows.linear import Margins, Rows
+from jointbounds.rows.sizes import normal_risk, require_pairable
 from jointbounds.search.measure import (
     FARTHEST,
     NUGGET,
@@ -60,11 +61,12 @@ class JointRisk:
         return self._estimate(x, rtol, 1 - 2 * one_sided)
 
     def _estimate(self, x: Array, rtol: float, confidence: float) -> Estimate:
-        return self._rows.system(x).risk(rtol=rtol, confidence=confidence, rng=self._rng)
+        return normal_risk(self._rows, x, rtol=rtol, confidence=confidence, rng=self._rng)
 
     def local(self, at: Margins, reach: float) -> LocalRisk:
         index = relevant_rows(at.t, _NEGLIGIBLE)
         size = len(index)
+        require_pairable(size)
         if not size:
             return LocalRisk(float(at.t.min() < 0), index, np.zeros(0), np.zeros((0, 0)))
         t, normals = np.clip(at.t[index], -FARTHEST, FARTHEST), normals_of(at, index)

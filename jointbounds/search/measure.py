@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from jointbounds.conic.cone import Array, Indices
+from jointbounds.conic.cone import Array, Indices, Matrix
 from jointbounds.gaussian import Estimate
 from jointbounds.rows.linear import Margins
 
@@ -27,7 +27,7 @@ class LocalRisk:
         risk: The value.
         index: The rows that matter here.
         slopes: -∂risk/∂t for each of them.
-        couplings: -∂²risk/∂tᵢ∂tⱼ off the diagonal, and 0 on it.
+        couplings: -∂²risk/∂tᵢ∂tⱼ off the diagonal, and 0 on it. It is sparse for very many rows.
         drift: For each row, ∂risk/∂a with a its unit normal, as it turns at fixed t.
             Needed only with noise on the coefficients.
         stiffness: For each row, how much more its own risk curves than a normal one's, as if t
@@ -37,7 +37,7 @@ class LocalRisk:
     risk: float
     index: Indices
     slopes: Array
-    couplings: Array
+    couplings: Matrix
     drift: Array | None = None
     stiffness: Array | float = 0.0
 

@@ -18,7 +18,8 @@ from jointbounds.rows.model import distances_for, quantile_of, scores_of
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles, tangent_rows
 from jointbounds.search.clock import out_of_time
 from jointbounds.search.expansion import Expanding, Expansion, expand
-from jointbounds.search.measure import FARTHEST, Measure
+from jointbounds.search.measure import FARTHEST, LocalRisk, Measure
+from jointbounds.search.sparse_expansion import expand_sparsely
 
 # All in deviations.
 _WIDEST_RADIUS = 0.6
@@ -99,7 +100,7 @@ class Newton:
         """Expand every constraint around x."""
         margins = margins or self._margins(x)
         expansions = [
-            expand(rows, x, at, measure.local(at, self._reach))
+            _expanded(rows, x, at, measure.local(at, self._reach))
             if rows.law is None
             else cast("Expanding", measure).expansion(x, self._reach)
             for rows, at, measure in zip(self.constraints, margins, self.measures, strict=True)
@@ -329,6 +330,11 @@ class _Merit:
             # Prices that are all but 0 are the solver's residue, and may not pay for the step.
             weights *= -1.3 * gain / (weights @ missed)
         return weights
+
+
+def _expanded(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
+    is_dense = isinstance(local.couplings, np.ndarray)
+    return expand(rows, x, at, local) if is_dense else expand_sparsely(rows, x, at, local)
 
 
 def _step_quantiles(rows: Rows, at: Margins, radius: float, free_beta: float | None) -> Array:

@@ -48,7 +48,7 @@ def test_a_total_of_many_entries_has_its_variance(argument):
 @pytest.mark.parametrize(
     ("cov", "message"),
     [
-        (sparse.diags_array([0.3, 1, 0.3], offsets=[-1, 0, 1], shape=(N, N)), "factor=F"),
+        (sparse.diags_array([0.6, 1, 0.6], offsets=[-1, 0, 1], shape=(N, N)), "factor=F"),
         (np.broadcast_to(1.0, (N, N)), "factor=F"),
         (-sparse.eye_array(N), "Variances cannot be negative"),
         (np.nan * sparse.eye_array(N), "NaN"),
@@ -63,7 +63,23 @@ def test_a_large_covariance_that_cannot_be_factored(cov, message):
 
 def test_too_many_loadings_are_refused_when_written():
     with pytest.raises(ValueError, match=r"40,000 rows and 40,000 noise entries.*Split"):
-        jb.chance(jb.Normal(0, sparse.eye_array(N)) <= cp.Variable(N), 0.05)
+        jb.chance(cp.multiply(jb.Normal(0, sparse.eye_array(N)), cp.Variable(N)) <= 1, 0.05)
+
+
+def test_independent_rows_stay_sparse():
+    x = cp.Variable(N)
+    rows = jb.chance(jb.Normal(np.zeros(N)) <= x, 0.05)
+    result = jb.Problem(cp.Minimize(cp.sum(x)), [rows]).solve("boole")
+    assert result.value == approx(N * stats.norm.isf(0.05 / N), rel=1e-6)
+    assert result.risk[rows].value == approx(1 - (1 - 0.05 / N) ** N, rel=1e-4)
+
+
+def test_many_rows_past_a_limit_are_refused():
+    w = jb.Normal(np.zeros(N))
+    with pytest.raises(ValueError, match="its own small Normal"):
+        common_limit(w + cp.sum(w))[0].solve("boole")
+    with pytest.raises(ValueError, match=r'40,000 rows.*every pair.*"allocation"'):
+        common_limit(w)[0].solve("hunter")
 
 
 def common_limit(*vectors):
