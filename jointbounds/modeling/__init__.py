@@ -8,7 +8,8 @@ The user writes with `noise` and `laws` (random vectors, which cvxpy takes for p
    counts as further noise in the rows, and its inputs are parted as rows are.
 2. `compiler` has cvxpy write down the matrices of the means (`stuffing`). It joins them with the
    noise: into `Rows`, or with black boxes into `composed` rows. Those are made of `bilinear`
-   entries and of each box's `derivatives`, and their search begins at `start`.
+   entries and of each box's `derivatives`, and their search begins at `start`. They are
+   `stepwise` if a box is applied to each step on its own.
 3. `problem` calls a method on that matrix form, with any of `other_solvers`. `audit` holds the
    answer against the user's own expressions, and `result` and `tables` report it.
 

@@ -74,7 +74,7 @@ def _at_once(atom: cp.Expression, batches: Sequence[Array]) -> Array | None:
     """The entries of the atom's batch, or None if it takes only one draw at a time."""
     first, count = batches[0], len(batches[0])
     if isinstance(atom, BlackBox):
-        return atom.function.values([np.array(batch, dtype=float, order="C") for batch in batches])
+        return atom.function.whole([np.array(batch, dtype=float, order="C") for batch in batches])
     if isinstance(atom, _ENTRYWISE):
         return densified(atom.numeric([_spread(batch, atom.shape) for batch in batches]))
     if isinstance(atom, _REARRANGING):

@@ -71,7 +71,7 @@ class Bilinear:
         slope = sparse.csr_array(self.slope.shape)
         return replace(self, offset=np.zeros(len(self.offset)), slope=slope)
 
-    def combined(self, weights: Array) -> "Bilinear":
+    def combined(self, weights: Matrix) -> "Bilinear":
         """The entries `weights @ self`."""
         slope, loading, paired = (
             sparse.csr_array(weights @ part) for part in (self.slope, self.loading, self.paired)
@@ -121,6 +121,17 @@ class Bilinear:
         if mean.any():
             values += mean
         return values
+
+    def each_at(self, x: Array, noise: Array, draw: Indices) -> Array:
+        """Entry i in the draw `noise[draw[i]]`."""
+        loading = self.loading_at(x).tocoo()
+        terms = loading.data * noise[draw[loading.row], loading.col]
+        return self.offset + self.slope @ x + np.bincount(loading.row, terms, len(self.offset))
+
+    def incidence(self) -> tuple[Indices, Indices]:
+        """Pairs of an entry and a source of noise that occurs in it, at some decision."""
+        loading, paired = self.loading.tocoo(), self.paired.tocoo()
+        return np.append(loading.row, paired.row), np.append(loading.col, self.source[paired.col])
 
     def slopes(self, noise: Array, columns: Indices) -> Array:
         """The derivatives in these variables, of shape (draws, entries, columns)."""

@@ -33,13 +33,37 @@ def plain_refusals() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A user's function, with what they declared about it. It checks whatever comes back."""
+    """A user's function, with what they declared about it. It checks whatever comes back.
+
+    If it has `steps`, its shapes are those of one step, and only `whole` knows of the others.
+    """
 
     evaluate: Callable[..., ArrayLike]
     jacobian: Callable[..., Any] | None
     shape: tuple[int, ...]
     calls: float | None
     name: str
+    steps: int | None = None
+    notes: tuple[str, ...] = ()
+
+    def whole(self, inputs: Sequence[Array]) -> Array:
+        """The expression's value in each draw. The function may write to the inputs."""
+        if self.steps is None:
+            return self.values(inputs)
+        draws = len(inputs[0])
+        varies = np.zeros(self.steps, dtype=bool)
+        for given in inputs:
+            varies |= (given != given[:1]).any(axis=0).reshape(self.steps, -1).any(axis=1)
+        # A step whose inputs are the same in every draw is worked out once.
+        moving, still = np.flatnonzero(varies), np.flatnonzero(~varies)
+        tables = [
+            np.concatenate([given[0, still], given[:, moving].reshape(-1, *given.shape[2:])])
+            for given in inputs
+        ]
+        once, others = np.split(self.values(tables), [len(still)])
+        values = np.empty((draws, self.steps, *self.shape))
+        values[:, still], values[:, moving] = once, others.reshape(draws, len(moving), *self.shape)
+        return values
 
     def values(self, inputs: Sequence[Array]) -> Array:
         """Of shape (draws, *shape). The function may write to the inputs."""
@@ -129,10 +153,11 @@ class BlackBox(Atom):
     def numeric(self, values: Sequence[Any]) -> Array:
         pairs = zip(values, self.args, strict=True)
         draw = [densified(value).astype(float).reshape(1, *arg.shape) for value, arg in pairs]
-        return np.asarray(self.function.values(draw)[0])
+        return np.asarray(self.function.whole(draw)[0])
 
     def shape_from_args(self) -> tuple[int, ...]:
-        return self.function.shape
+        steps = self.function.steps
+        return self.function.shape if steps is None else (steps, *self.function.shape)
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
@@ -160,6 +185,8 @@ def blackbox(
     jacobian: Callable[..., Any] | None = None,
     calls: float | None = None,
     name: str | None = None,
+    stepwise: bool = False,
+    notes: Sequence[str] = (),
 ) -> cp.Expression:
     """Any function of variables and noise, as an expression for `chance` and `risk`.
 
@@ -177,6 +204,11 @@ def blackbox(
         calls: For a dear function, the most draws that one solve or one risk may give it. A
             tangent then guides the draws, and the risk's `assumes` says what that rests on.
         name: How it prints. The default is the function's name.
+        stepwise: Apply the function to each step on its own. The first axis of every input runs
+            over the steps, and the value has shape (steps, *shape). The function, `jacobian` and
+            `shape` are those of one step, and get the steps of all draws as their first axis.
+        notes: Sentences on what the function ignores or assumes. They join a result's `message`
+            and a risk's `assumes`.
 
     Raises:
         ValueError: An input is not affine. The message shows it, with the remedy.
@@ -204,12 +236,31 @@ def blackbox(
         name = getattr(function, "__name__", "")
         name = name if name.isidentifier() else "blackbox"
     checked = [_checked_input(f'Input {k + 1} of "{name}"', one) for k, one in enumerate(inputs)]
-    return BlackBox(*checked, Function(function, jacobian, _checked_shape(shape), calls, name))
+    if not (isinstance(notes, list | tuple) and all(isinstance(note, str) for note in notes)):
+        raise ValueError(f"notes must be a list of sentences; got {shown(notes)}.")
+    steps = _steps_of(name, checked) if stepwise else None
+    declared = Function(function, jacobian, _checked_shape(shape), calls, name, steps, tuple(notes))
+    return BlackBox(*checked, declared)
 
 
 def black_boxes(roots: Sequence[Any]) -> list[BlackBox]:
     """The distinct black boxes in these expressions, constraints or objectives."""
     return [node for node in nodes_of(roots) if isinstance(node, BlackBox)]
+
+
+def notes_of(boxes: Sequence[BlackBox]) -> list[str]:
+    """What these black boxes have to say, each sentence once."""
+    return list(dict.fromkeys(note for box in boxes for note in box.function.notes))
+
+
+def _steps_of(name: str, inputs: Sequence[cp.Expression]) -> int:
+    if len({given.shape[:1] for given in inputs}) > 1 or not inputs[0].shape:
+        raise ValueError(
+            f'With stepwise=True, every input of "{name}" needs the steps as its first axis; got '
+            f"shapes {', '.join(str(given.shape) for given in inputs)}. Repeat an input that is "
+            "the same in all steps."
+        )
+    return int(inputs[0].shape[0])
 
 
 def _checked_shape(given: Any) -> tuple[int, ...]:

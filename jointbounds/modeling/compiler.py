@@ -14,10 +14,12 @@ from jointbounds.conic.cone import Array, Cone, Indices
 from jointbounds.conic.magnitudes import typical_magnitudes
 from jointbounds.conic.program import ConeProgram
 from jointbounds.modeling.bilinear import Affine
+from jointbounds.modeling.black_box import notes_of
 from jointbounds.modeling.chance import Chance
 from jointbounds.modeling.composed import ComposedRows, Composition, quickest
 from jointbounds.modeling.noise import joint_draws, joint_factor, joint_law
 from jointbounds.modeling.start import Start, variables_of
+from jointbounds.modeling.stepwise import composed_rows
 from jointbounds.modeling.stuffing import Stuffed, Stuffing
 from jointbounds.modeling.tree import flat
 from jointbounds.rows.black_box import Constraint
@@ -36,6 +38,7 @@ class Compiled:
         stand_ins: The columns of the variables that bound means that are not affine.
         certain: For each chance constraint, its inequalities and entries without noise.
         remark: What was guessed, if anything.
+        notes: What the black boxes say of themselves.
     """
 
     program: ConeProgram
@@ -44,6 +47,7 @@ class Compiled:
     stand_ins: Indices
     certain: list[Cone]
     remark: str
+    notes: Sequence[str] = ()
 
 
 class Compiler:
@@ -135,7 +139,8 @@ class Compiler:
             part if isinstance(part, Rows) else self._composed_rows(item, part, start.x, rng)
             for item, part in zip(self._chances, parts, strict=True)
         ]
-        return Compiled(program, constraints, entries, stand_ins, certain, start.remark())
+        notes = notes_of([box for item in self._chances for box in item.boxes])
+        return Compiled(program, constraints, entries, stand_ins, certain, start.remark(), notes)
 
     def _composed_rows(
         self, item: Chance, composition: Composition, start: Array, rng: np.random.Generator
@@ -144,7 +149,7 @@ class Compiler:
         users = Counter(box.function for other in self._chances for box in other.boxes)
         functions = [box.function for box in item.boxes]
         budgets = [max(f.calls / users[f], 1) for f in functions if f.calls is not None]
-        return ComposedRows(
+        return composed_rows(
             composition,
             start=start,
             eps=item.eps,

@@ -35,6 +35,8 @@ class Composition:
 
     Attributes:
         entries: Which of the written entries the rows are.
+        pieces: For each row, the number of the piece of an inequality that it belongs to.
+        ends: Where each black box's values begin and end among those of all.
         quiet: The written entries that hold neither noise nor a black box.
         columns: The variables that the rows depend on.
     """
@@ -44,6 +46,7 @@ class Composition:
         count = sum(mean.size for mean in chance.means)
         is_random = whole.has_noise[:count]
         self.entries = np.flatnonzero(is_random & (whole.offset[:count] != -np.inf))
+        self.pieces = np.repeat(np.arange(len(chance.means)), _sizes(chance.means))[self.entries]
         self.quiet = np.flatnonzero(~is_random)
 
         vectors = chance.loadings.vectors
@@ -58,7 +61,7 @@ class Composition:
             inputs = whole[count : count + sum(_sizes(box.args))].on(errors)
             count += len(inputs.offset)
             self.boxes.append(Box(box.function, [a.shape for a in box.args], inputs, error_std))
-        self._ends = np.cumsum([0, *(box.size for box in self.boxes)])
+        self.ends = np.cumsum([0, *(box.size for box in self.boxes)])
         self._parts = [self.direct, self.through, *(box.inputs for box in self.boxes)]
         self.columns: Indices = np.unique(np.concatenate([part.columns for part in self._parts]))
 
@@ -82,7 +85,7 @@ class Composition:
     def weights(self, x: Array) -> list[sparse.csr_array]:
         """For each black box, the rows' derivatives in its values."""
         weights = self.through.loading_at(x)
-        return [weights[:, a:b] for a, b in pairwise(self._ends)]
+        return [weights[:, a:b] for a, b in pairwise(self.ends)]
 
 
 class ComposedRows(BlackBoxRows):
@@ -94,7 +97,7 @@ class ComposedRows(BlackBoxRows):
     """
 
     def __init__(self, composition: Composition, **settings: Any) -> None:
-        self._composition = composition
+        self.composition = composition
         size, boxes = len(composition.entries), composition.boxes
         width = size + composition.factor.shape[0]
         width += sum(box.size + len(box.inputs.offset) for box in boxes)
@@ -119,10 +122,10 @@ class ComposedRows(BlackBoxRows):
 
     def slopes(self, x: Array, errors: Array, steps: Array | None = None) -> Array:
         """The derivatives in `columns`, of shape (draws, size, columns); NaN where undefined."""
-        magnitudes = self._magnitudes(x)
+        magnitudes = self.magnitudes(x)
         if steps is not None:
             magnitudes[self.columns] = steps / DECISION_STEP
-        widest = max(box.size * len(box.inputs.offset) for box in self._composition.boxes)
+        widest = max(box.size * box.width for box in self.composition.boxes)
         batch = max(VALUES_AT_ONCE // widest, 1)
         slopes = np.empty((len(errors), self.size, len(self.columns)))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -132,13 +135,13 @@ class ComposedRows(BlackBoxRows):
         return slopes
 
     def _chained(self, x: Array, errors: Array, magnitudes: Array) -> Array:
-        rows = self._composition
+        rows = self.composition
         slopes = rows.direct.slopes(errors, self.columns)
         if rows.through.paired.nnz:
             self.spend(len(errors))
             slopes += rows.through.slopes(rows.outputs(x, errors), self.columns)
         for box, weights in zip(rows.boxes, rows.weights(x), strict=True):
-            own = box.slopes(x, errors, self.columns, magnitudes, self._spender(box))
+            own = box.slopes(x, errors, self.columns, magnitudes, self.spender(box))
             weighted = weights @ own.transpose(1, 0, 2).reshape(box.size, -1)
             slopes += weighted.reshape(self.size, len(errors), -1).transpose(1, 0, 2)
         return slopes
@@ -148,7 +151,11 @@ class ComposedRows(BlackBoxRows):
         self.spend(1)
         with np.errstate(invalid="ignore", over="ignore"):
             tangent = self._tangent(x, error)
-        if tangent is None or not tangent.is_finite():
+        return None if tangent is None else self.linear(tangent)
+
+    def linear(self, tangent: Bilinear) -> Rows | None:
+        """A tangent as rows under the same noise; None if it is not finite."""
+        if not tangent.is_finite():
             return None
         rows = Rows(
             offset=tangent.offset,
@@ -164,7 +171,7 @@ class ComposedRows(BlackBoxRows):
         return rows
 
     def _tangent(self, x: Array, error: Array) -> Bilinear | None:
-        rows, magnitudes = self._composition, self._magnitudes(x)
+        rows, magnitudes = self.composition, self.magnitudes(x)
         outputs = rows.outputs(x, error[None])
         here = rows.from_outputs(x, error[None], outputs)[0]
         if not np.isfinite(here).all():
@@ -175,15 +182,16 @@ class ComposedRows(BlackBoxRows):
         silent = sparse.csr_array(rows.direct.loading.shape)
         parts = [rows.direct, Bilinear.plain(np.zeros(self.size), slope, silent)]
         for box, weights in zip(rows.boxes, rows.weights(x), strict=True):
-            parts.append(box.tangent(x, error, weights, magnitudes, self._spender(box)))
+            parts.append(box.tangent(x, error, weights, magnitudes, self.spender(box)))
         tangent = replace(total(parts), offset=np.zeros(self.size))
         return replace(tangent, offset=here - tangent.at(x, error[None])[0])
 
-    def _magnitudes(self, x: Array) -> Array:
+    def magnitudes(self, x: Array) -> Array:
+        """What the steps of differences in the variables are a share of."""
         start = np.where(self.start == 0, 1.0, np.abs(self.start))
         return np.maximum(np.abs(x), _LEAST_MAGNITUDE * start)
 
-    def _spender(self, box: Box) -> Spend:
+    def spender(self, box: Box) -> Spend:
         """The differences of a cheap function take nothing from a dear one's budget."""
         if self.calls is not None and box.function.calls is None:
             return _free

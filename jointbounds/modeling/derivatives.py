@@ -30,6 +30,12 @@ class Box:
         shapes: Those of its inputs.
         inputs: Their entries, one input after the other.
         error_std: The deviation of each error.
+
+    Attributes:
+        count: The number of steps, which is 1 unless the function is stepwise.
+        inputs: Their entries, one step after the other.
+        width: The number of those in one step.
+        step_size: The number of values in one step.
     """
 
     def __init__(
@@ -39,18 +45,39 @@ class Box:
         inputs: Bilinear,
         error_std: Array,
     ) -> None:
-        self.function, self.inputs = function, inputs
-        self.size = int(np.prod(function.shape))
+        self.function, self.count, self._error_std = function, function.steps or 1, error_std
+        self.step_size = int(np.prod(function.shape))
+        self.size = self.count * self.step_size
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-        self._shapes, self._places = shapes, [slice(*pair) for pair in pairwise(ends)]
-        self._parts = [inputs[place] for place in self._places]
-        self._error_std = error_std
+        self._parts = [
+            (inputs[slice(*pair)], shape)
+            for pair, shape in zip(pairwise(ends), shapes, strict=True)
+        ]
+        by_step = [np.arange(*pair).reshape(self.count, -1) for pair in pairwise(ends)]
+        self.inputs, self.width = inputs[np.hstack(by_step).ravel()], ends[-1] // self.count
+        self._shapes = [shape[1:] for shape in shapes] if function.steps else shapes
+        self._places = [slice(*pair) for pair in pairwise(ends // self.count)]
 
     def values(self, x: Array, errors: Array) -> Array:
         """Of shape (draws, size)."""
-        pairs = zip(self._parts, self._shapes, strict=True)
-        inputs = [part.at(x, errors).reshape(len(errors), *shape) for part, shape in pairs]
-        return self.function.values(inputs).reshape(len(errors), self.size)
+        inputs = [part.at(x, errors).reshape(len(errors), *shape) for part, shape in self._parts]
+        return self.function.whole(inputs).reshape(len(errors), self.size)
+
+    def on_table(self, table: Array) -> Array:
+        """Of shape (lines, step_size), where each line of the table holds one step's inputs."""
+        return self.function.values(self._split(table)).reshape(len(table), self.step_size)
+
+    def draws_in(self, lines: int) -> int:
+        """How many draws of all steps cost as much as so many lines of a table."""
+        return -(-lines // self.count)
+
+    def in_steps(self, table: Array, step: Indices, magnitudes: Array, spend: Spend) -> Array:
+        """The derivatives in a table of these steps' inputs, of shape (lines, step_size, width)."""
+        moves = self._steps(magnitudes).reshape(self.count, self.width)[step]
+        entries = np.flatnonzero(moves.any(axis=0))
+        jacobian = np.zeros((len(table), self.step_size, self.width))
+        jacobian[:, :, entries] = self._jacobian(table, entries, moves, spend)
+        return jacobian
 
     def slopes(
         self, x: Array, errors: Array, columns: Indices, magnitudes: Array, spend: Spend
@@ -61,6 +88,13 @@ class Box:
         if not len(own):
             return slopes
         here = self.inputs.at(x, errors)
+        if self.function.steps:
+            for step in np.unique(entries // self.width):
+                inside = slice(step * self.width, (step + 1) * self.width)
+                jacobian = self.in_steps(here[:, inside], np.array([step]), magnitudes, spend)
+                values = slice(step * self.step_size, (step + 1) * self.step_size)
+                slopes[:, values] = self.inputs[inside].chained(jacobian, errors, columns)
+            return slopes
         if self.function.jacobian is not None or len(entries) <= len(own):
             jacobian = self._jacobian(here, entries, self._steps(magnitudes), spend)
             return self.inputs[entries].chained(jacobian, errors, columns)
@@ -101,43 +135,44 @@ class Box:
         return np.maximum(steps, _LEAST_STEP * (reach + np.abs(inputs.offset))) * (steps > 0)
 
     def _jacobian(self, here: Array, entries: Indices, steps: Array, spend: Spend) -> Array:
-        """The derivatives in these entries of the inputs, of shape (draws, size, entries)."""
-        jacobian = np.zeros((len(here), self.size, len(entries)))
-        missing = steps[entries] > 0
+        """The derivatives in these columns of a table, of shape (lines, step_size, entries).
+
+        `steps` are the same for all lines, or else have a line for each.
+        """
+        jacobian, steps = np.zeros((len(here), self.step_size, len(entries))), np.atleast_2d(steps)
+        missing = steps[:, entries].any(axis=0)
         given = self.function.derivatives(self._split(here))
         for place, part in zip(self._places, given, strict=True):
             if part is not None:
                 inside = (place.start <= entries) & (entries < place.stop)
-                part = part.reshape(len(here), self.size, -1)
+                part = part.reshape(len(here), self.step_size, -1)
                 jacobian[:, :, inside] = part[:, :, entries[inside] - place.start]
                 missing &= ~inside
         rest = entries[missing]
-        moves = _along(rest, steps[rest], here.shape[1])
-        jacobian[:, :, missing] = self._changes(here, moves, len(rest), spend) / steps[rest]
+        moves = (steps * (np.arange(self.width) == entry) for entry in rest)
+        lengths = np.where(steps > 0, steps, 1.0)[:, None, rest]
+        jacobian[:, :, missing] = self._changes(here, moves, len(rest), spend) / lengths
         return jacobian
 
     def _changes(self, here: Array, moves: Iterator[Array], count: int, spend: Spend) -> Array:
-        """The function's change over each move of the inputs, of shape (draws, size, count)."""
+        """The function's change over each move of a table, of shape (lines, step_size, count)."""
         draws, width = here.shape
-        spend(2 * count * draws)
-        changes, middle = np.empty((count, draws, self.size)), None
-        group = max(VALUES_AT_ONCE // (2 * draws * (width + self.size)), 1)
+        spend(self.draws_in(2 * count * draws))
+        changes, middle = np.empty((count, draws, self.step_size)), None
+        group = max(VALUES_AT_ONCE // (2 * draws * (width + self.step_size)), 1)
         for first in range(0, count, group):
             block = np.stack([np.atleast_2d(move) for move in islice(moves, group)])
             trials = np.concatenate([here - block, here + block]).reshape(-1, width)
-            behind, ahead = self._on_table(trials).reshape(2, len(block), draws, self.size)
+            behind, ahead = self.on_table(trials).reshape(2, len(block), draws, self.step_size)
             with np.errstate(invalid="ignore"):
                 change = (ahead - behind) / 2
             if not np.isfinite(change).all():
                 if middle is None:
-                    spend(draws)
-                    middle = self._on_table(here)
+                    spend(self.draws_in(draws))
+                    middle = self.on_table(here)
                 change = difference(behind, middle, ahead)
             changes[first : first + group] = change
         return changes.transpose(1, 2, 0)
-
-    def _on_table(self, table: Array) -> Array:
-        return self.function.values(self._split(table)).reshape(len(table), self.size)
 
     def _split(self, table: Array) -> list[Array]:
         pairs = zip(self._places, self._shapes, strict=True)

@@ -72,10 +72,9 @@ class Result:
     @property
     def message(self) -> str:
         """What the status alone does not say; empty if there is nothing to add."""
-        if self.status == "infeasible":
-            # That is proven, wherever a search started.
-            return self._solution.message
-        return " ".join(filter(None, [self._solution.message, self._compiled.remark]))
+        # Infeasibility is proven, wherever a search started.
+        start = "" if self.status == "infeasible" else self._compiled.remark
+        return " ".join(filter(None, [self._solution.message, start, *self._compiled.notes]))
 
     @cached_property
     def risk(self) -> Mapping[Chance, Estimate]:

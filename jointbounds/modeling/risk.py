@@ -17,10 +17,10 @@ from jointbounds.gaussian.sampling import Goal
 from jointbounds.gaussian.sobol import Seed
 from jointbounds.modeling.atoms import nodes_of
 from jointbounds.modeling.bilinear import Affine
-from jointbounds.modeling.black_box import BlackBox, black_boxes, plain_refusals
+from jointbounds.modeling.black_box import BlackBox, black_boxes, notes_of, plain_refusals
 from jointbounds.modeling.chance import Chance, Inequalities, require_constraint
 from jointbounds.modeling.compiler import rows_of
-from jointbounds.modeling.composed import ComposedRows, Composition
+from jointbounds.modeling.composed import Composition
 from jointbounds.modeling.derivatives import VALUES_AT_ONCE
 from jointbounds.modeling.evaluation import Evaluation, Key, key_of, value_of
 from jointbounds.modeling.loadings import NotAffine
@@ -33,6 +33,7 @@ from jointbounds.modeling.noise import (
     require_equally_many,
 )
 from jointbounds.modeling.pieces import pieces_of
+from jointbounds.modeling.stepwise import composed_rows
 from jointbounds.modeling.tree import flat, noisy_nodes, replaced, shown
 from jointbounds.nonlinear.risk import risk_of
 from jointbounds.rows.black_box import BlackBoxRows, Constraint
@@ -78,6 +79,13 @@ def risk(
     """
     goal = Goal.checked(rtol, confidence, None, rng)
     given = _listed(constraints)
+    found = _risk(given, goal, rng)
+    if notes := notes_of(black_boxes(given)):
+        return replace(found, assumes=" ".join(filter(None, [found.assumes, *notes])))
+    return found
+
+
+def _risk(given: Sequence[cp.Constraint], goal: Goal, rng: Seed) -> Estimate:
     leaves = _present_values(given)
     pieces = [piece for one in given if random_vectors(one) for piece in _pieces(one)]
     if any(_is_broken(one, leaves) for one in given if not random_vectors(one)):
@@ -194,7 +202,8 @@ def _matrix_form(
     if not len(composition.entries):
         return _IMPOSSIBLE
     budgets = [box.function.calls for box in item.boxes if box.function.calls is not None]
-    return ComposedRows(composition, start=_NO_DECISION, eps=0.5, calls=min(budgets, default=None))
+    calls = min(budgets, default=None)
+    return composed_rows(composition, start=_NO_DECISION, eps=0.5, calls=calls)
 
 
 def _listed(given: Chance | Inequalities) -> list[cp.Constraint]:
@@ -253,7 +262,7 @@ def _is_broken(constraint: cp.Constraint, leaves: Mapping[Key, Array]) -> bool:
         warn(
             f"The risk is 1 because {shown(constraint)}, which has no noise, is missed by "
             f"{worst:.2g}. If that is a solver's residue, leave the constraint out.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return not worst <= allowed
 

@@ -143,5 +143,7 @@ def _nearest_feasible(
         return start
     # A guess that is feasible already stays a round number.
     moved = np.where(np.abs(found.x - start) <= 1e-4 * sizes, start, found.x)
+    # The solver's residue around 0 would pass for a variable's magnitude.
+    moved[np.abs(moved) <= 1e-4 * sizes] = 0.0
     moved[given] = start[given]
     return moved

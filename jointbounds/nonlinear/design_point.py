@@ -1,5 +1,6 @@
 """Linearisation where it matters: at the likeliest errors that break a limit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from jointbounds.rows.linear import Margins, Rows, shifted
 from jointbounds.rows.model import quantile_of
 from jointbounds.rows.screening import deviations, distances, normals
 from jointbounds.rows.selection import mixed
+from jointbounds.rows.separable import SeparableRows
 
 # Rows this many deviations beyond Φ⁻¹(1 − ε) are too far to need a point of their own.
 FAR = 5.0
@@ -74,7 +76,23 @@ def nearest_groups(box: BlackBoxRows, at: Margins) -> list[tuple[float, slice]]:
     """The groups that are worth a point of their own, each with its distance, nearest first."""
     t = distances(at)
     groups = [(float(t[group].min()), group) for group in box.groups]
-    return sorted(groups, key=lambda pair: pair[0])[:_MOST_POINTS]
+    groups.sort(key=lambda pair: pair[0])
+    return groups if isinstance(box, SeparableRows) else groups[:_MOST_POINTS]
+
+
+def places_of(box: BlackBoxRows, groups: Sequence[tuple[float, slice]]) -> Indices:
+    """For each row, the place of its group among these. The others go with the first."""
+    source = np.zeros(box.size, dtype=np.intp)
+    for place, (_, group) in enumerate(groups):
+        source[group] = place
+    return source
+
+
+def each_at(box: BlackBoxRows, x: Array, points: Array, source: Indices) -> Array:
+    """Row i at the draw `points[source[i]]` of z."""
+    if isinstance(box, SeparableRows):
+        return box.each_value(x, points @ box.factor.T, source)
+    return box.at(x, points)[source, np.arange(box.size)]
 
 
 def refitted(box: BlackBoxRows, tangent: Tangent, x: Array, *, new_slopes: bool = False) -> Tangent:
@@ -86,15 +104,13 @@ def refitted(box: BlackBoxRows, tangent: Tangent, x: Array, *, new_slopes: bool 
     points = np.array(
         [min(max(t, 0), quantile + _DEEPEST) * dominant_direction(at, group) for t, group in groups]
     )
-    source = np.zeros(box.size, dtype=np.intp)
-    for place, (_, group) in enumerate(groups):
-        source[group] = place
+    source = places_of(box, groups)
     for reach in (1, 0.5, 0):
         if new_slopes:
             rows = _touching(box, x, reach * points, source)
         else:
-            gaps = box.at(x, reach * points) - at.mean - reach * points @ at.loading.T
-            own = gaps[source, np.arange(box.size)]
+            predicted = at.mean + reach * np.vecdot(points[source], at.loading)
+            own = each_at(box, x, reach * points, source) - predicted
             rows = shifted(tangent.rows, own) if np.isfinite(own).all() else None
         if rows is not None:
             return Tangent(rows, x if new_slopes else tangent.anchor, diverged=reach < 1)
@@ -102,6 +118,8 @@ def refitted(box: BlackBoxRows, tangent: Tangent, x: Array, *, new_slopes: bool 
 
 
 def _touching(box: BlackBoxRows, x: Array, points: Array, source: Indices) -> Rows | None:
+    if isinstance(box, SeparableRows):
+        return box.each_touching(x, points @ box.factor.T, source)
     versions = []
     for z in points:
         rows = box.touching(x, box.factor @ z)

@@ -21,11 +21,17 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp, stdtrit
 from jointbounds.conic.cone import Array
 from jointbounds.gaussian import Estimate, GaussianSystem
 from jointbounds.gaussian.results import log_of
-from jointbounds.nonlinear.design_point import dominant_direction, nearest_groups
+from jointbounds.nonlinear.design_point import (
+    dominant_direction,
+    each_at,
+    nearest_groups,
+    places_of,
+)
 from jointbounds.rows.black_box import BlackBoxRows
 from jointbounds.rows.linear import Margins
 from jointbounds.rows.model import quantile_of
 from jointbounds.rows.screening import deviations, essential_rows, normals
+from jointbounds.rows.separable import SeparableRows
 
 ASSUMPTION = (
     "This assumes that the black box fails only near where its tangent does, and that each line "
@@ -78,10 +84,17 @@ def surprises(box: BlackBoxRows, x: Array, at: Margins) -> Array | None:
         understates it, and zero for the other rows. None if the function gives NaN.
     """
     suspects = box.suspects if len(box.suspects) else np.eye(_MOST_AXES, box.factor.shape[1])
-    own = [dominant_direction(at, group) for _, group in nearest_groups(box, at)]
-    directions = np.vstack([*own, suspects[suspects.any(axis=1)]])
+    groups = nearest_groups(box, at)
+    own = np.array([dominant_direction(at, group) for _, group in groups])
+    directions = np.vstack([own[:_MOST_AXES], suspects[suspects.any(axis=1)]])
     z = horizon(box) * np.vstack([directions, -directions])
     excess, predicted = box.at(x, z), at.mean + z @ at.loading.T
+    if isinstance(box, SeparableRows):
+        # However many groups there are, each is probed to both sides along its own direction.
+        source = places_of(box, groups)
+        for points in (horizon(box) * own, -horizon(box) * own):
+            excess = np.vstack([excess, each_at(box, x, points, source)])
+            predicted = np.vstack([predicted, at.mean + np.vecdot(points[source], at.loading)])
     if not np.isfinite(excess).all():
         return None
     return np.max((excess - predicted) * ((excess > 0) & (predicted <= -at.std)), axis=0)

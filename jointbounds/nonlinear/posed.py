@@ -22,7 +22,7 @@ from jointbounds.gaussian import Estimate
 from jointbounds.rows.audit import Original
 from jointbounds.rows.black_box import BlackBoxRows, Constraint, Tangent
 from jointbounds.rows.described import Described
-from jointbounds.rows.linear import Rows, shifted
+from jointbounds.rows.linear import Rows, noise_change, shifted
 from jointbounds.rows.model import Model, quantile_of
 from jointbounds.rows.run import run
 from jointbounds.rows.screening import (
@@ -45,6 +45,8 @@ _LEFT_OUT = 0.002
 # Without noise, a row at its limit holds or fails by the function's own tolerance. So it stays
 # clear by this share of what the decision can do to it.
 _CUSHION = 2e-5
+# Beside rows with noise, a row counts as one without if its deviation is this share of its cushion.
+_SILENT = 1e-3
 
 
 class Posed:
@@ -210,6 +212,8 @@ class Posed:
             if box.noiseless:
                 reach = rows[k].slope_sizes @ np.minimum(program.scale, LARGEST_UNIT)
                 rows[k] = shifted(rows[k], _CUSHION * reach)
+            elif (anchor := tangents[k].anchor) is not None:
+                rows[k] = _cushioned(rows[k], anchor)
         many = [k for k in self.boxes if k < len(rows) and rows[k].size > _ROWS_AT_ONCE]
         # Under another law, the nearest rows need not be the riskiest.
         if many and method.needs != "every row" and all(rows[k].law is None for k in many):
@@ -249,6 +253,14 @@ class Posed:
                 return solution
             known = grown
         return None
+
+
+def _cushioned(rows: Rows, anchor: Array) -> Rows:
+    """Keep the rows that no decision gives noise clear of their limits, such as those at night."""
+    cushion = _CUSHION * (np.abs(rows.offset) + rows.slope_sizes @ np.abs(anchor))
+    noise = rows.noise_terms + noise_change(rows, np.maximum(np.abs(anchor), 1.0))
+    silent = noise < _SILENT * cushion
+    return shifted(rows, cushion * silent) if silent.any() else rows
 
 
 def _grown(method: Described, rows: Rows, x: Array, known: Indices, share: float) -> Indices:
