@@ -42,6 +42,7 @@ nav:
       - reference/data-files.md
       - reference/outputs.md
       - reference/studies.md
+      - reference/within-limits.md
       - reference/backends.md
       - reference/opendss.md
       - reference/glossary.md

@@ -4,6 +4,7 @@ A `Study` names a feeder, its PV and their profiles, and running it gives `Resul
 imports only those before it: `feeders` and `backends` give power flows, `opf` solves one step,
 `inputs` reads tables, `results` holds and stores answers, `report` presents them, `definition`
 checks a study's keys, and `run` solves its steps. `study` and `cli` are the two ways in.
+Without a study, `constraints` puts a feeder's limits into a model of the user's own.
 """
 
 from importlib import import_module
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from powerflow_adapters.backends import Backend, FeederError, Injections, load_feeder
+    from powerflow_adapters.constraints.within import within_limits
     from powerflow_adapters.definition.faults import StudyError
     from powerflow_adapters.results.storage import ResultsError
     from powerflow_adapters.run.results import Results
@@ -25,6 +27,7 @@ __all__ = [
     "Study",
     "StudyError",
     "load_feeder",
+    "within_limits",
 ]
 
 # Names are imported when first used, so that the command's --help does not wait for numpy.
@@ -33,6 +36,7 @@ _MODULE_OF = {
     "FeederError": "backends",
     "Injections": "backends",
     "load_feeder": "backends",
+    "within_limits": "constraints.within",
     "Results": "run.results",
     "ResultsError": "results.storage",
     "Study": "study",

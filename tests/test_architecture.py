@@ -36,6 +36,7 @@ LAYERS = {
         "feeders",
         "backends",
         "opf",
+        "constraints",
         "inputs",
         "results",
         "report",
