@@ -178,8 +178,7 @@ def _physical(problem: StepProblem) -> Array:
     lowest = np.full(samples.shape[1], -np.inf)
     lowest[: len(per_error)] = -expected_kw / np.where(per_error > 0, per_error, np.inf)
     errors = np.maximum(samples, lowest)
-    of_loads = problem.setup.errors.factor[len(per_error) :]
-    of_loads = of_loads[:, of_loads.any(axis=0)]
+    of_loads = problem.setup.errors.of_loads
     rng = np.random.default_rng(problem.stream("past loads"))
     errors[:, len(per_error) :] = rng.standard_normal((len(errors), len(of_loads.T))) @ of_loads.T
     return errors

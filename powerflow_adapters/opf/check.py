@@ -77,14 +77,18 @@ def _counts(problem: StepProblem, choices: Sequence[Setpoints], samples: int) ->
     """
     setup, rng = problem.setup, np.random.default_rng(problem.stream("check"))
     factor, sites = setup.errors.factor, len(setup.plant.kw)
-    batch = min(setup.feeder.batch, samples, 1 + _ERRORS_AT_ONCE // len(factor))
+    batch = min(setup.feeder.batch, samples, 1 + _ERRORS_AT_ONCE // factor.shape[0])
     if len(setup.scratch[0]) < batch:
         shapes = [(batch, width) for width in (*factor.shape[::-1], sites)]
         setup.scratch = tuple(map(np.empty, shapes, (float, float, complex)))
     counts = np.zeros((len(choices), 3), int)
     for first in range(0, samples, batch):
         z, errors, power = (array[: min(batch, samples - first)] for array in setup.scratch)
-        np.matmul(rng.standard_normal(out=z), factor.T, out=errors)
+        rng.standard_normal(out=z)
+        if isinstance(factor, np.ndarray):
+            np.matmul(z, factor.T, out=errors)
+        else:
+            errors[:] = z @ factor.T
         kw, load = problem.available(errors, out=errors[:, :sites])
         for setpoints, own in zip(choices, counts, strict=True):
             if setup.plant.plain:

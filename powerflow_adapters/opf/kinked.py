@@ -71,7 +71,7 @@ def _turned_flows(
     setup, count = problem.setup, len(problem.setup.loading.elements)
     if not count:
         return []
-    std = np.linalg.norm(setup.errors.factor, axis=1)
+    std = setup.errors.all_std.copy()
     std[len(setup.plant.kw) :] *= -1
     kw, load = problem.available((0.5 - ndtri(setup.settings.eps)) * np.array([std, -std]))
     power, readings = problem.flow(setup.plant.offer(setpoints, kw), load, grid)

@@ -126,7 +126,7 @@ class StepProblem:
         least_kw = np.minimum(2 * self.sun.expected_kw - sites.top_kw, 0)[None]
         if not (least_kw.any() or setup.errors.loads):
             return False
-        std = np.linalg.norm(setup.errors.factor[len(setup.plant.kw) :], axis=1)
+        std = setup.errors.all_std[len(setup.plant.kw) :]
         load = self.load[None] * (1 + setup.reach * std if len(std) else 1)
         at = Points(least_kw.astype(complex), load)
         readings = setup.feeder.read(self.injections(*at))

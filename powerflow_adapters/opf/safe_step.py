@@ -22,11 +22,12 @@ def promise_of(
 ) -> tuple[float, tuple[bool, float, float]]:
     """The distance from which a method accepts every row, and its guarantee and figures then."""
     errors, size = setup.errors, setup.plant.variables
+    width = errors.factor.shape[0]
     like_a_step = jb.Rows(
         offset=[-1.0],
         slope=np.ones((1, size)),
-        loading=np.ones((1, len(errors.factor))),
-        loading_slope=np.ones((1, len(errors.factor), size)),
+        loading=np.ones((1, width)),
+        loading_slope=np.ones((1, width, size)),
         factor=errors.factor,
         samples=errors.samples,
         eps=setup.settings.eps,
@@ -51,10 +52,10 @@ def when_idle(problem: StepProblem, *, no_load: bool) -> tuple[float, Array, Arr
     if linear is None or problem.certain:
         return math.inf if excess.max() < 0 else math.nan, excess, t
     excess += linear.per_kw @ sun.expected_kw
-    factor = setup.errors.factor
-    loading = linear.per_kw @ (sun.kw_per_error[:, None] * factor[: len(sun.kw_per_error)])
+    loading = linear.per_kw * sun.kw_per_error
     if setup.errors.loads:
-        loading += (linear.per_load * load) @ factor[len(sun.kw_per_error) :]
+        loading = np.hstack([loading, linear.per_load * load])
+    loading = loading @ setup.errors.factor
     t = -excess / (np.sqrt(np.vecdot(loading, loading)) + 1e-12)
     return float(t.min()), excess, t
 

@@ -42,7 +42,7 @@ class Smooth:
             size=len(setup.limits.elements),
             start=sites.idle,
             eps=setup.settings.eps,
-            factor=np.zeros_like(setup.errors.factor) if certain else setup.errors.factor,
+            factor=0 * setup.errors.factor if certain else setup.errors.factor,
             calls=math.inf,
             linearise=self._touching,
             columns=np.arange(self._plant.variables),
@@ -58,7 +58,7 @@ class Smooth:
         sun, steered = self.envelope.sun, self.envelope.steered & plant.curtailable
         (count, sites), width, size = (
             linear.per_kw.shape,
-            len(errors.factor),
+            errors.factor.shape[0],
             len(problem.sites.idle),
         )
         slope = np.zeros((count, size))

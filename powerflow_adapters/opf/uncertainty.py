@@ -9,10 +9,14 @@ from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 import jointbounds as jb
 from powerflow_adapters.opf.levels import Levels
 from powerflow_adapters.opf.settings import Fault, SettingsError, is_number
+
+# Up to this many sites, a dense factor is quicker than a sparse one.
+_FEW_SITES = 40
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -124,20 +128,33 @@ class ErrorModel:
 
     Attributes:
         bias: Each site's mean error, which `factor` and `samples` leave out.
-        factor: Of shape (errors, rank), with at least one column.
+        factor: Of shape (errors, rank), with at least one column. It is sparse for many sites with
+            one correlation, which keeps the cones of a step sparse.
         samples: Observed errors of shape (draws, errors), if any.
         loads: How many errors are the loads': none, one for all, or one for each.
     """
 
     bias: NDArray[np.float64]
-    factor: NDArray[np.float64]
+    factor: Any
     samples: NDArray[np.float64] | None
     loads: int
 
     @cached_property
     def std(self) -> NDArray[np.float64]:
         """The deviation of each site's error."""
-        return np.linalg.norm(self.factor[: len(self.bias)], axis=1)
+        return self.all_std[: len(self.bias)]
+
+    @cached_property
+    def all_std(self) -> NDArray[np.float64]:
+        """The deviation of every error, the loads' included."""
+        return np.sqrt((self.factor * self.factor).sum(axis=1))
+
+    @cached_property
+    def of_loads(self) -> NDArray[np.float64]:
+        """The loads' own factor, of shape (loads, any)."""
+        block = self.factor[len(self.bias) :]
+        block = block[:, abs(block).sum(axis=0) > 0]
+        return block.toarray() if sparse.issparse(block) else block
 
     @classmethod
     def of(cls, uncertainty: Uncertainty, sites: int, loads: int) -> "ErrorModel":
@@ -146,10 +163,9 @@ class ErrorModel:
         samples = None if uncertainty.samples is None else np.asarray(uncertainty.samples, float)
         if samples is not None and uncertainty.cov is None:
             fit = jb.fit_normal(samples)
-            bias, cov = fit.mean, fit.cov
+            bias, factor = fit.mean, jb.factor_covariance(fit.cov)
         else:
-            cov = uncertainty.covariance(sites)
-        factor: NDArray[np.float64] = jb.factor_covariance(cov).astype(float)
+            factor = _factor_of(uncertainty, sites)
         if not factor.size:
             factor = np.zeros((sites, 1))
         if samples is not None:
@@ -160,8 +176,11 @@ class ErrorModel:
         if loads > 1:
             common, own = np.sqrt([uncertainty.load_correlation, 1 - uncertainty.load_correlation])
             of_loads = of_loads * np.hstack([np.full((loads, 1), common), own * np.eye(loads)])
-        factor = np.pad(factor, ((0, loads), (0, of_loads.shape[1])))
-        factor[sites:, -of_loads.shape[1] :] = of_loads
+        if sparse.issparse(factor):
+            factor = sparse.block_diag([factor, sparse.csr_array(of_loads)], format="csr")
+        else:
+            factor = np.pad(factor, ((0, loads), (0, of_loads.shape[1])))
+            factor[sites:, -of_loads.shape[1] :] = of_loads
         if samples is not None:
             # No plain seed, with which a made-up history may have been drawn as well.
             z = np.random.default_rng(crc32(b"load errors")).standard_normal(
@@ -169,6 +188,17 @@ class ErrorModel:
             )
             samples = np.hstack([samples, z @ of_loads.T])
         return cls(bias, factor, samples, loads)
+
+
+def _factor_of(uncertainty: Uncertainty, sites: int) -> Any:
+    """For many sites with one correlation: an error that all share, and one of each site's own."""
+    correlation = uncertainty.correlation
+    if uncertainty.cov is not None or correlation < 0 or sites <= _FEW_SITES:
+        return jb.factor_covariance(uncertainty.covariance(sites))
+    std = np.broadcast_to(np.asarray(uncertainty.relative_std, dtype=float), sites)
+    common = sparse.csr_array(np.sqrt(correlation) * std[:, None])
+    factor = sparse.hstack([common, sparse.diags_array(np.sqrt(1 - correlation) * std)], "csr")
+    return factor[:, factor.sum(axis=0) > 0]
 
 
 def _finite_array(value: ArrayLike) -> NDArray[np.float64] | None:
