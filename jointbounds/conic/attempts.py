@@ -90,6 +90,11 @@ class Attempts:
         least = task.value(relaxed.answer.x) - relaxed.gain
         return replace(self, least=least)._first_to_pass(solvers, first)
 
+    def offered(self, answer: Answer, frame: Frame) -> Attempt | None:
+        """An answer that was found elsewhere, if it passes."""
+        attempt = self._judged(answer, frame)
+        return attempt if attempt.error <= 1 and not attempt.coarse else None
+
     def _continuous(self, task: Task, first: Frame) -> Attempt:
         return Attempts(task, Accuracy(), self.deadline).best([solve_continuous], first)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jointbounds.conic.attempts import Accuracy, Attempts
+from jointbounds.conic.attempts import Accuracy, Attempt, Attempts
 from jointbounds.conic.check import FEASIBLE, telling_units
 from jointbounds.conic.cone import Array, Cone, Indices, Matrix
 from jointbounds.conic.interior_point import solve_continuous
@@ -22,7 +22,7 @@ from jointbounds.conic.mixed_integer import solve_mixed_integer
 from jointbounds.conic.outer import Directions
 from jointbounds.conic.outside import outside
 from jointbounds.conic.specks import without_speck_rows
-from jointbounds.conic.standard import Solver, Stack
+from jointbounds.conic.standard import Answer, Solver, Stack
 from jointbounds.conic.task import Frame, Task
 
 _FLAT = Cone("zero", np.zeros((0, 0)), [])
@@ -156,34 +156,18 @@ class ConeProgram:
         frame = frame_of(self).resized(len(task.q))
         if linear is not None:
             frame = replace(frame, unit=inf)
-        deadline = deadline_from_now(self) if self.deadline is None else self.deadline
+        deadline = solve_deadline(self)
         # A solver that gives up may leave huge numbers, which then simply fail the check.
         with np.errstate(over="ignore", invalid="ignore"):
             attempt = Attempts(task, accuracy_of(self), deadline).best(self._solvers(), frame)
 
         status, x, z = attempt.answer.status, attempt.answer.x, attempt.answer.z
-        if x is None:
-            return no_point(status)
-        if status == "optimal" and attempt.frame is not frame:
+        if x is not None and status == "optimal" and attempt.frame is not frame:
             unit = attempt.frame.unit if linear is None else frame_of(self).unit
             self.frame = replace(attempt.frame.resized(self.size), unit=unit, checked=True)
             if z is not None:
                 self.units = telling_units(task, attempt.frame, x, z)[: self.size]
-        if status == "optimal":
-            self.passed = x[: self.size].tobytes()
-        duals = []
-        if z is not None and not len(self.integers):
-            duals = [z[start:end] for start, end in pairwise(task.stack.starts[1:])]
-        value, own = task.value(x), len(self.cones)
-        return Point(
-            status,
-            x[: self.size],
-            value,
-            auxiliary=x[self.size :],
-            duals=duals[own:],
-            multipliers=duals[:own],
-            bound=value - attempt.gain if status == "optimal" else np.nan,
-        )
+        return _point_of(self, task, attempt)
 
     def _solvers(self) -> list[Solver]:
         """The solvers to try in turn."""
@@ -192,6 +176,41 @@ class ConeProgram:
         if self.solver is None:
             return [partial(solve_continuous, options=self.options)]
         return [self.solver] if len(self.integers) else [self.solver, solve_continuous]
+
+
+def if_confirmed(
+    program: ConeProgram, cones: Sequence[Cone], linear: ArrayLike | None, answer: Answer
+) -> Point | None:
+    """What `program.solve` would return, if this answer passes the same check."""
+    task = task_of(program, cones, linear)
+    if answer.x is not None:
+        x = answer.x.copy()
+        x[: program.size] = x[: program.size].clip(task.lower, task.upper)
+        answer = replace(answer, x=x)
+    attempts = Attempts(task, accuracy_of(program), solve_deadline(program))
+    attempt = attempts.offered(answer, frame_of(program).resized(len(task.q)))
+    return None if attempt is None else _point_of(program, task, attempt)
+
+
+def _point_of(program: ConeProgram, task: Task, attempt: Attempt) -> Point:
+    status, x, z = attempt.answer.status, attempt.answer.x, attempt.answer.z
+    if x is None:
+        return no_point(status)
+    if status == "optimal":
+        program.passed = x[: program.size].tobytes()
+    duals = []
+    if z is not None and not len(program.integers):
+        duals = [z[start:end] for start, end in pairwise(task.stack.starts[1:])]
+    value, own = task.value(x), len(program.cones)
+    return Point(
+        status,
+        x[: program.size],
+        value,
+        auxiliary=x[program.size :],
+        duals=duals[own:],
+        multipliers=duals[:own],
+        bound=value - attempt.gain if status == "optimal" else np.nan,
+    )
 
 
 def task_of(
@@ -247,6 +266,11 @@ def started(program: ConeProgram) -> ConeProgram:
     result.cones, specks = without_speck_rows(program.cones, program.scale)
     result.speck_rows += specks
     return result
+
+
+def solve_deadline(program: ConeProgram) -> float:
+    """When a solve that starts now must end."""
+    return deadline_from_now(program) if program.deadline is None else program.deadline
 
 
 def deadline_from_now(program: ConeProgram) -> float:

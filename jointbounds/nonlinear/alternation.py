@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jointbounds.conic.cone import Array
+from jointbounds.conic.program import task_of
 from jointbounds.nonlinear.design_point import FAR, refitted
 from jointbounds.nonlinear.posed import Posed
 from jointbounds.nonlinear.tangent_solve import solve_on
@@ -14,6 +15,7 @@ from jointbounds.rows.black_box import OutOfCalls, Tangent
 from jointbounds.rows.described import Described
 from jointbounds.rows.linear import Rows
 from jointbounds.rows.model import quantile_of
+from jointbounds.rows.wide import is_wide
 
 _ROUNDS = 60
 # Slopes are taken anew when x has drifted this far. After some rounds that swing back or fail,
@@ -26,6 +28,8 @@ _FIRST_DAMPING, _MOST_DAMPING = 0.02, 1e3
 _LIGHT, _HELD_BACK = 3.0, 1e-4
 # In deviations. After a fit that moves the nearest row this far, its slopes are stale too.
 _MISFIT = 0.5
+# Of the cost that a step shifts between variables, a net change below this share is jitter.
+_FLAT = 3e-3
 # The safest decision is dear to find, and needs less precision.
 _FAILURES = 4
 _ROUGH = 0.05
@@ -161,10 +165,26 @@ def _iterate(
         if new_slopes:
             swings = drift > 0.7 * last_drift and np.sum(step * last_step) <= 0
             damping = max(wanted, damped(damping) if swings else damping / 3)
+            if _only_trades(posed, tangents, trial):
+                damping = max(damping, _settling(trial.damping, drift))
             setbacks += bool(swings)
         misfit = max(_misfit(tangents[k].rows, fitted[k].rows, trial.x) for k in posed.boxes)
         tangents, last_drift, last_step = fitted, drift, step
     return trial.doubted("unconverged")
+
+
+def _only_trades(posed: Posed, tangents: Sequence[Tangent], trial: Trial) -> bool:
+    """Whether a step among many variables shifted much cost between them, and saved little."""
+    first = tangents[min(posed.boxes)]
+    if not (trial.solved and is_wide(first.rows)) or first.anchor is None:
+        return False
+    changes = task_of(posed.program(tangents)).gradient(trial.x) * (trial.x - first.anchor)
+    return bool(abs(changes.sum()) < _FLAT * np.abs(changes).sum())
+
+
+def _settling(damping: float, drift: float) -> float:
+    """The damping under which such a step would have needed no new slopes."""
+    return min(max(damping, _FIRST_DAMPING) * 2 * drift / _SLOPE_DRIFT, _LIGHT)
 
 
 def _cost(posed: Posed, tangents: Sequence[Tangent]) -> float:

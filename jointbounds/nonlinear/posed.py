@@ -33,6 +33,7 @@ from jointbounds.rows.screening import (
 )
 from jointbounds.rows.selection import subset
 from jointbounds.rows.solution import Solution
+from jointbounds.rows.wide import is_wide
 
 Programs = ConeProgram | Callable[[Sequence[Tangent]], ConeProgram]
 
@@ -40,6 +41,8 @@ _ROWS_AT_ONCE = 80
 # A slope that changes by less than this share is the same, within the error of differences.
 _STRAIGHT = 1e-3
 _SCREENING_ROUNDS = 30
+# Where a round is dear, rows are admitted at first if they add this many times less.
+_AHEAD = 10
 # The share of eps that is set aside for the rows that were screened out.
 _LEFT_OUT = 0.002
 # Without noise, a row at its limit holds or fails by the function's own tolerance. So it stays
@@ -68,6 +71,8 @@ class Posed:
         self.fixed_program = program if isinstance(program, ConeProgram) else None
         # For each box that has had two tangents, the variables whose slopes have changed.
         self._curved: dict[int, Indices] = {}
+        # For each box with wide rows, those that its last solve needed.
+        self._needed: dict[int, Indices] = {}
         self._latest: tuple[Sequence[Tangent], ConeProgram] | None = None
 
     @property
@@ -215,6 +220,9 @@ class Posed:
             elif (anchor := tangents[k].anchor) is not None:
                 rows[k] = _cushioned(rows[k], anchor)
         many = [k for k in self.boxes if k < len(rows) and rows[k].size > _ROWS_AT_ONCE]
+        if method.needs == "the nearest row":
+            # Many wide rows may bind, and the solve finds those itself in fewer rounds.
+            many = [k for k in many if not is_wide(rows[k])]
         # Under another law, the nearest rows need not be the riskiest.
         if many and method.needs != "every row" and all(rows[k].law is None for k in many):
             anchored = {k: replace(tangents[k], rows=rows[k]) for k in many}
@@ -236,7 +244,10 @@ class Posed:
         for k, tangent in many.items():
             x = self.boxes[k].start if tangent.anchor is None else tangent.anchor
             depth = quantile_of(rows[k].eps)
-            known[k] = essential_rows(rows[k].margins(x), depth, share=share, most=12)
+            if is_wide(rows[k]):
+                known[k] = self._first_of_wide(k, program, rows, x, share)
+            else:
+                known[k] = essential_rows(rows[k].margins(x), depth, share=share, most=12)
         for _ in range(_SCREENING_ROUNDS):
             few = list(rows)
             for k, index in known.items():
@@ -248,11 +259,21 @@ class Posed:
             if all(len(grown[k]) == len(known[k]) for k in known):
                 for k, index in known.items():
                     solution.binding[k] = index[solution.binding[k]]
+                self._needed.update(known)
                 # Those risks are of the chosen rows only.
                 solution.known_risks = None
                 return solution
             known = grown
         return None
+
+    def _first_of_wide(
+        self, k: int, program: ConeProgram, rows: Sequence[Rows], x: Array, share: float
+    ) -> Indices:
+        """Many variables can bring many rows to their limits, so start from an answer that does."""
+        relaxed = None if k in self._needed else self.model(program, rows).relaxation.x
+        at, known = rows[k].margins(x if relaxed is None else relaxed), self._needed.get(k, NO_ROWS)
+        depth = quantile_of(rows[k].eps)
+        return essential_rows(at, depth, known, share=share / _AHEAD, most=len(rows[k].columns))
 
 
 def _cushioned(rows: Rows, anchor: Array) -> Rows:

@@ -14,6 +14,8 @@ from jointbounds.conic.cone import Array, Cone, Indices, with_entries
 from jointbounds.conic.program import ConeProgram, Point
 from jointbounds.rows.focus import sharpen
 from jointbounds.rows.linear import Margins, Rows
+from jointbounds.rows.screening import normals
+from jointbounds.rows.wide import AtQuantiles, Scaled, is_wide, solve_wide
 
 # Asked for on top of each quantile, so that the solver's residue cannot push a risk past it.
 _CUSHION = 1e-6
@@ -26,6 +28,8 @@ _FEW_TERMS, _SPARSE_TERMS = 2, 10
 _SHORT_ROWS_PER_VARIABLE = 4
 # Of two rows this alike, holding the worse one usually mends both.
 _ALIKE = 0.98
+# For wide rows, another solve costs more than many further rows do.
+_WIDE_BATCH, _WIDE_ALIKE = 150, 0.998
 
 
 class _Floors:
@@ -46,14 +50,22 @@ class _Floors:
                 f"non-convex. eps is {rows.eps:g}; choose at most 0.5."
             )
         self.offset = rows.offset.copy()
+        self.solved_wide = False
 
     def index(self) -> Indices:
         return np.flatnonzero(self.working & self.wanted)
 
     def cones(self) -> list[Cone]:
+        return self.rows.cones(self.index(), *self._held())
+
+    def curve(self) -> AtQuantiles | None:
+        scaled = Scaled.of(self.rows, self.index())
+        return None if scaled is None else AtQuantiles(scaled, *self._held())
+
+    def _held(self) -> tuple[Array, Array]:
         index = self.index()
         quantile = self.quantile[index]
-        return self.rows.cones(index, quantile + _CUSHION * (quantile != 0), self.offset[index])
+        return quantile + _CUSHION * (quantile != 0), self.offset[index]
 
     def shortfall(self, at: Margins) -> Array:
         """By how many deviations each row misses its quantile, beyond its leeway."""
@@ -79,6 +91,9 @@ class _Floors:
             # Rows that each touch a few of many sources are seldom alike.
             self.working[broken[:most]] = True
             return found
+        if self.solved_wide:
+            self.working[_most_unlike(at, broken, max(most, _WIDE_BATCH))] = True
+            return found
         for _ in range(most):
             if not len(broken):
                 break
@@ -93,6 +108,16 @@ class _Floors:
         missed = self.working & (shortfall > 0)
         self.offset[missed] += 2 * (at.mean + self.quantile * at.std)[missed]
         return bool(missed.any())
+
+
+def _most_unlike(at: Margins, worst_first: Indices, most: int) -> Indices:
+    """So many of these rows, with those last that are much like a worse one."""
+    if len(worst_first) <= most:
+        return worst_first
+    index = worst_first[: 10 * most]
+    directions = normals(at, index)
+    likeness = np.tril(directions @ directions.T, -1).max(axis=1)
+    return index[np.argsort(np.maximum(likeness, _WIDE_ALIKE), kind="stable")[:most]]
 
 
 def first_rows(rows: Rows) -> np.ndarray:
@@ -163,8 +188,7 @@ def solve_at_quantiles(
                 floor.admit(at, floor.shortfall(at), 1)
     batch, backoffs, last, may_sharpen = 8, 0, None, True
     while True:
-        blocks = [floor.cones() for floor in floors]
-        point = program.solve([*cones, *(c for block in blocks for c in block)], linear=linear)
+        point = _solve(program, floors, cones, linear)
         if point.x is None:
             # Rows left out can leave the program unbounded, or so nearly that the solver fails.
             final = point.status in ("infeasible", "infeasible_inaccurate", "user_limit")
@@ -182,11 +206,11 @@ def solve_at_quantiles(
         margins = [floor.rows.margins(point.x) for floor in floors]
         pairs = [(f, at, f.shortfall(at)) for f, at in zip(floors, margins, strict=True)]
         if all(shortfall.max(initial=0.0) <= 0 for *_, shortfall in pairs):
-            return _priced(point, len(cones), floors, blocks, margins)
+            return _priced(point, len(cones), floors, margins)
         if sum(floor.admit(at, shortfall, batch) for floor, at, shortfall in pairs):
             batch *= 2
             continue
-        last = _priced(point, len(cones), floors, blocks, margins)
+        last = _priced(point, len(cones), floors, margins)
         backoffs += 1
         if backoffs > _MAX_BACKOFFS:
             return replace(last, status="optimal_inaccurate")
@@ -194,29 +218,45 @@ def solve_at_quantiles(
             floor.back_off(at, shortfall)
 
 
+def _solve(
+    program: ConeProgram, floors: Sequence[_Floors], cones: Sequence[Cone], linear: ArrayLike | None
+) -> Point:
+    """With the rows so far. After the duals of `cones` come those of each constraint's rows."""
+    if floors and all(is_wide(floor.rows) for floor in floors):
+        curves = [curve for floor in floors if (curve := floor.curve()) is not None]
+        found = solve_wide(program, curves, cones, linear) if len(curves) == len(floors) else None
+        for floor in floors:
+            floor.solved_wide = found is not None
+        if found is not None:
+            return found
+    blocks = [floor.cones() for floor in floors]
+    point = program.solve([*cones, *(c for block in blocks for c in block)], linear=linear)
+    if not point.duals:
+        return point
+    duals, start = list(point.duals[: len(cones)]), len(cones)
+    for floor, block in zip(floors, blocks, strict=True):
+        pairs = zip(block, point.duals[start:], strict=False)
+        duals.append(
+            point.duals[start]
+            if floor.rows.loading_slope is None
+            else np.array([z[0] if cone.kind == "soc" else z.sum() for cone, z in pairs])
+        )
+        start += len(block)
+    return replace(point, duals=duals)
+
+
 def _priced(
-    point: Point,
-    extra: int,
-    floors: Sequence[_Floors],
-    blocks: Sequence[Sequence[Cone]],
-    margins: Sequence[Margins],
+    point: Point, extra: int, floors: Sequence[_Floors], margins: Sequence[Margins]
 ) -> Point:
     binding = [floor.binding(at) for floor, at in zip(floors, margins, strict=True)]
     if not point.duals:
         return replace(point, binding=binding)
-    prices, start, bound = [], extra, point.bound
-    for floor, block, at in zip(floors, blocks, margins, strict=True):
-        duals = point.duals[start : start + len(block)]
-        of_rows: ArrayLike = (
-            duals[0]
-            if floor.rows.loading_slope is None
-            else [z[0] if c.kind == "soc" else z.sum() for c, z in zip(block, duals, strict=True)]
-        )
+    prices, bound = [], point.bound
+    for floor, of_rows, at in zip(floors, point.duals[extra:], margins, strict=True):
         index = floor.index()
-        prices.append(float(at.std[index] @ np.asarray(of_rows)))
+        prices.append(float(at.std[index] @ of_rows))
         # The bound is for the rows as given, without the room that was asked for on top.
         bound -= _CUSHION * prices[-1] + (floor.offset - floor.rows.offset)[index] @ of_rows
-        start += len(block)
     return replace(
         point, duals=point.duals[:extra], prices=prices, binding=binding, bound=float(bound)
     )

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
-from jointbounds.conic.cone import Array, Cone, Indices, dense
+from jointbounds.conic.cone import Array, Cone, Indices, Matrix, dense, with_entries
 from jointbounds.rows.linear import Margins, Rows
+from jointbounds.rows.wide import Scaled
 from jointbounds.search.measure import (
     FARTHEST,
     NUGGET,
@@ -45,7 +47,7 @@ class Expansion:
     columns: Indices
     beta: float
     gradient: Array
-    bend: Array
+    bend: Matrix
     # The rows with a fair share of the gradient.
     steering: Indices
     # guards @ δ >= -room stops each hidden row where it comes out from behind another.
@@ -67,7 +69,8 @@ class Expansion:
 
         With u the linear part's excess, ‖y‖² <= 2u is the cone ‖(√2 y, u - 1)‖ <= u + 1.
         """
-        A = np.concatenate([[-self.gradient], [-self.gradient], -np.sqrt(2) * self.bend])
+        blocks = [-np.array([self.gradient, self.gradient]), -np.sqrt(2) * self.bend]
+        A = sparse.vstack(blocks, "csr") if sparse.issparse(self.bend) else np.concatenate(blocks)
         b = A @ self.x[self.columns]
         b[:2] += self.beta - target + np.array([1.0, -1.0])
         return self._cone("soc", A, b, surplus, 2)
@@ -77,11 +80,11 @@ class Expansion:
         b = self.room - self.guards @ self.x[self.columns]
         return Cone("nonneg", -self.guards, b).on(self.columns)
 
-    def _cone(self, kind: str, A: Array, b: Array, surplus: int | None, leading: int) -> Cone:
+    def _cone(self, kind: str, A: Matrix, b: Array, surplus: int | None, leading: int) -> Cone:
         if surplus is None:
             return Cone(kind, A, b).on(self.columns)
-        A = np.column_stack([A, np.arange(len(A)) < leading])
-        return Cone(kind, A, b).on(np.append(self.columns, surplus))
+        cone = Cone(kind, A, b).on(self.columns)
+        return with_entries(cone, np.arange(leading), np.full(leading, surplus), np.ones(leading))
 
 
 class Expanding(Protocol):
@@ -105,8 +108,18 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
 
     # The rate of each distance t = -mean / std.
     rates = -dense(rows.slope[index])[:, rows.columns] / std[:, None]
-    gradient, turning = np.zeros(width), np.zeros((width, width))
-    if rows.loading_slope is not None:
+    gradient, turning = np.zeros(width), np.zeros(width)
+    if (scaled := Scaled.of(rows, index)) is not None:
+        places, growth = np.searchsorted(rows.columns, scaled.variables), scaled.rates(normals.T)
+        rates[:, places] -= (t / std * growth).T
+        if local.drift is not None:
+            across = local.drift - np.vecdot(local.drift, normals)[:, None] * normals
+            gradient[places] -= scaled.rates(across.T) @ (1 / std) / unit
+        weights = np.maximum(slopes * t, 0.0) / std**2
+        diagonal, _, full = scaled.curvature(weights, growth, len(x))
+        turning = diagonal[rows.columns] if full is None else full[rows.columns][:, rows.columns]
+    elif rows.loading_slope is not None:
+        turning = np.zeros((width, width))
         step = max(1, _ENTRIES_PER_BLOCK // (max(rows.factor.shape) * width))
         for part in (slice(start, start + step) for start in range(0, len(index), step)):
             change = rows.noise_slopes(index[part]) / std[part, None, None]
@@ -126,6 +139,9 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
         bend = np.sqrt(np.maximum(hessian.diagonal(), 0.0))[:, None] * rates
     elif rows.loading_slope is None and len(index) < width:
         bend = _root(hessian) @ rates
+    elif scaled is not None and turning.ndim == 1:
+        own = sparse.diags_array(np.sqrt(turning), format="csr")[turning > 0]
+        bend = sparse.vstack([sparse.csr_array(_root(hessian) @ rates), own], "csr")
     else:
         bend = _root(rates.T @ hessian @ rates + turning)
     steering = index[slopes >= slopes.max() / 100]

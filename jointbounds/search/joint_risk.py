@@ -14,6 +14,7 @@ from jointbounds.gaussian import Estimate
 from jointbounds.gaussian.sobol import normal_points
 from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.sizes import normal_risk, require_pairable
+from jointbounds.rows.wide import is_wide
 from jointbounds.search.measure import (
     FARTHEST,
     NUGGET,
@@ -92,6 +93,10 @@ class JointRisk:
         if self._rows.loading_slope is not None:
             drift = np.zeros_like(normals)
             drift[faces.index] = weight[faces.index, None] * (exposed @ self._points.T)
+            if is_wide(self._rows) and 2 * size < drift.shape[1]:
+                # In the directions that no row sees, the points have only their own noise.
+                seen = np.linalg.qr(normals.T)[0]
+                drift = drift @ seen @ seen.T
             drift -= np.einsum("ij,ij->i", drift, normals)[:, None] * normals
         risk = 1.0 if at.t.min() == -np.inf else min(float(risk), 1.0)
         return LocalRisk(risk, index, slopes, (near + near.T) / 2, drift)
@@ -128,6 +133,11 @@ class JointRisk:
         elif self._rows.loading_slope is None and len(at.t) < dimensions:
             noisy = np.flatnonzero(at.std > 0)
             basis = np.linalg.svd(normals_of(at, noisy), full_matrices=False)[2].T
+        elif is_wide(self._rows):
+            leading = np.linalg.svd(weighted, full_matrices=False)[2].T
+            points = self._rng.standard_normal((dimensions, self._count))
+            even = normal_points(self._count, leading.shape[1], self._rng).T
+            return (points + leading @ (even - leading.T @ points)).astype(np.float32)
         else:
             return normal_points(self._count, dimensions, self._rng).T.astype(np.float32)
         return (basis @ normal_points(self._count, basis.shape[1], self._rng).T).astype(np.float32)
