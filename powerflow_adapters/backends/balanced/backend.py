@@ -147,21 +147,25 @@ class NumpyBackend:
         equations, batch, sites = self._equations, self._batch(point), len(point.buses)
         if (around := self._linearise(batch)) is None:
             raise divergence(self, point)
-        unit = batch.sites.on_rows(np.eye(sites, dtype=complex), equations.rows)
-        columns = [unit, 1j * unit, -batch.groups]
+        v, meters, groups = around.v, self._meters_at(places), batch.groups
         if each_load:
-            columns.append(-point.load_scale[0] * self._network.loads.toarray())
-        changes = equations.at_voltage(around.v[:, None], np.hstack(columns))
-        solved = np.zeros((2, *changes.shape))
-        step = around.solve(equations.stack(changes))
-        solved[:, equations.free] = step.reshape(2, equations.free.size, -1)
-        values = np.abs(around.v[self._rows])
-        slopes = values[:, None] * solved[0, self._rows]
-        if meters := self._meters_at(places):
-            relative = solved[0] + 1j * solved[1]
-            more_sun = relative[:, :sites].sum(axis=1)
-            values = np.concatenate([values, meters.read(around.v[:, None])[:, 0]])
-            slopes = np.vstack([slopes, meters.slopes(around.v, relative, more_sun)])
+            groups = sparse.hstack([groups, point.load_scale[0] * self._network.loads], "csr")
+        values = v_pu = np.abs(v[self._rows])
+        if meters:
+            at_every_site = batch.sites.on_rows(np.ones((1, sites), complex), equations.rows)
+            more_sun = equations.response(around, at_every_site)
+            values = np.concatenate([v_pu, meters.read(v[:, None])[:, 0]])
+        # The inputs are each site's kW, each site's kvar, and the scale of each group of loads.
+        inputs = 2 * sites + groups.shape[1]
+        slopes = np.empty((len(values), inputs))
+        for block in self._blocks(inputs):
+            unit = np.eye(block.stop - block.start, inputs, block.start)
+            kw, kvar, scales = np.hsplit(unit, [sites, 2 * sites])
+            change = Batch(batch.sites, kw + 1j * kvar, groups, scales).power()
+            relative = equations.response(around, change)
+            slopes[: len(v_pu), block] = v_pu[:, None] * relative.real[self._rows]
+            if meters:
+                slopes[len(v_pu) :, block] = meters.slopes(v, relative, more_sun[:, 0])
         return Sensitivities(
             values,
             per_kw=slopes[:, :sites],
@@ -241,15 +245,18 @@ class NumpyBackend:
         v = self._solve(self._base, nominal, FINE_STEP)[:, 0]
         return None if np.isnan(v[0]) else self._equations.linearise(v, nominal[:, 0])
 
+    def _blocks(self, columns: int) -> list[slice]:
+        """So many columns, in parts that stay in the processor's cache."""
+        size = max(BLOCK_ENTRIES // self._equations.rows, 8)
+        return [slice(start, min(start + size, columns)) for start in range(0, columns, size)]
+
     def _solved_blocks(self, batch: Batch) -> Iterator[tuple[slice, Complex, Complex]]:
         """Each block of draws with its voltages and nominal power, in double precision."""
         around, draws = self._base, len(batch)
         if draws >= RECENTRE_DRAWS:
             around = self._linearise(batch.centre()) or around
         last_step = SAMPLING_STEP if draws >= sampling.FEWEST_DRAWS else FINE_STEP
-        size = max(BLOCK_ENTRIES // self._equations.rows, 8)
-        for start in range(0, draws, size):
-            block = slice(start, start + size)
+        for block in self._blocks(draws):
             with np.errstate(all="ignore"):
                 nominal = self._nominal(batch.part(block))
                 v = self._solve(around, nominal, last_step)

@@ -125,6 +125,13 @@ class Equations:
         """Factorise the Jacobian at a solution."""
         return Linearisation(v, nominal, _factorise(self.jacobian(v, nominal)))
 
+    def response(self, around: Linearisation, change: Complex) -> Complex:
+        """To first order, the u of every row for each column of changes in nominal power."""
+        step = around.solve(self.stack(self.at_voltage(around.v[:, None], change)))
+        u = np.zeros(change.shape, dtype=complex)
+        u.real[self.free], u.imag[self.free] = step[: self.free.size], step[self.free.size :]
+        return u
+
     def newton(self, start: Complex, nominal: Complex) -> Complex | None:
         """Solve one draw by Newton's method in polar form; None if it diverges."""
         v = start.copy()
