@@ -5,13 +5,16 @@ common factors nothing is left to integrate, and the risk is exact.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, softmax
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from jointbounds.bounds.events import Array, Indices
+from jointbounds.gaussian.clusters import Clusters, cluster_of
 from jointbounds.gaussian.sobol import Points, normal_points
 
 _MOST_FACTORS = 20
@@ -19,7 +22,11 @@ _MOST_FACTORS = 20
 _LEAST_OWN = 0.05
 _ROUNDING = 1e-14
 _PILOT = 128
-_VALUES_AT_ONCE = 1 << 17
+_NEGLIGIBLE = 1e-5
+# In deviations: the ends of the table of tails, and a distance that no factors bring within it.
+_FIRST, _LAST, _REMOTE = -9, 30, 1000.0
+_STEPS = 2048
+_VALUES_AT_ONCE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -70,15 +77,6 @@ class Factors:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log1p(-risks).sum(axis=1))
 
-    def given(self, t: Array, f: Array) -> tuple[Array, Array]:
-        """At each of these factors, the risk and the expected number of failing rows."""
-        found = []
-        for part in self.batches(len(f)):
-            risks = ndtr(-self.distances(t, f[part]))
-            found.append([-np.expm1(self.log_holds(risks)), risks.sum(axis=1)])
-        risk, failures = np.hstack(found)
-        return risk, failures
-
     def batches(self, points: int) -> list[slice]:
         """The points, in parts whose rows fit the processor's cache."""
         step = _VALUES_AT_ONCE // len(self.own) + 1
@@ -86,49 +84,76 @@ class Factors:
 
 
 class RiskGivenFactors:
-    """The `Integrand` of the risk. It draws the factors near those at which rows fail."""
+    """The `Integrand` of the risk. It draws the factors near those at which rows fail.
 
-    bias = 1e-12
+    A point's first coordinate picks a cluster, and its last rounds the places in a table of tails.
+    """
 
     def __init__(self, factors: Factors, t: Array, rng: np.random.Generator) -> None:
-        self._factors, self._t = factors, t
-        self.dim, self.width, self.cost = factors.count, len(t), 4 * len(t)
+        self._factors, self._t = factors, np.minimum(t, _REMOTE)
+        self.dim, self.width, self.cost = factors.count + 2, len(t), len(t)
+        # Rounding at random interpolates the table linearly.
+        self.bias = ((max(t.min(), 0.0) + 10) / _STEPS) ** 2 / 8
         self.control_means: Array = np.zeros(0)
-        self._fit(*self._pilot(rng))
-        f, ratios = self.placed(normal_points(2 * _PILOT, self.dim, rng))
-        self._fit(f, ratios * factors.given(t, f)[0])
+        rates = np.c_[-factors.common, self._t] / factors.own[:, None]
+        self._to_table = np.c_[_STEPS * rates, np.ones(len(t))].T.copy()
+        self._to_table[-2] -= _STEPS * _FIRST
+
+        f, weights, guesses = self._pilot(rng)
+        self._clusters = Clusters.fit(f, weights, guesses)
+        more, ratios = self.placed(normal_points(2 * _PILOT, factors.count + 1, rng))
+        # The first points stay, since they are sure to have visited every cluster of rows.
+        f, weights = np.r_[f, more], np.r_[weights, ratios * self._risks(more, 0.5)]
+        self._clusters, self.log_scale = Clusters.fit(f, weights, guesses), math.log(weights.mean())
+        self.ceiling = math.exp(min(self._clusters.log_largest_ratio() - self.log_scale, 700.0))
 
     def __call__(self, points: Points) -> Array:
-        f, ratios = self.placed(ndtri(points.uniform()).T)
-        return (ratios * self._factors.given(self._t, f)[0] * math.exp(-self.log_scale))[None]
+        u = points.uniform()
+        f, ratios = self._clusters.placed(u[0], ndtri(u[1:-1]).T)
+        return (ratios * self._risks(f, u[-1]) * math.exp(-self.log_scale))[None]
 
     def placed(self, z: Array) -> tuple[Array, Array]:
-        """The factors for these standard normal points, and their likelihood ratios."""
-        along = self._centre + self._scales * z
-        ratios = np.exp((z * z - along * along).sum(axis=1) / 2) * self._scales.prod()
-        return along @ self._axes.T, ratios
+        """Factors and their likelihood ratios, from normal points with one coordinate more."""
+        return self._clusters.placed(ndtr(z[:, 0]), z[:, 1:])
 
-    def _pilot(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Weighted factors: half of them plain, and half given that one row fails."""
-        factors, logs = self._factors, log_ndtr(-self._t)
-        f = rng.standard_normal((2 * _PILOT, self.dim))
-        row = rng.choice(len(logs), _PILOT, p=softmax(logs))
-        value = -ndtri_exp(logs[row] - rng.standard_exponential(_PILOT))
-        common = factors.common[row]
-        plain = (common * f[:_PILOT]).sum(axis=1) + factors.own[row] * rng.standard_normal(_PILOT)
-        f[:_PILOT] += common * (value - plain)[:, None]
-        risk, failures = factors.given(self._t, f)
-        return f, 2 * risk / (1 + failures / np.exp(logs).sum())
+    def _tails(self, f: Array, rounding: Array | float) -> Iterator[Array]:
+        """The rows' risks given the factors, for a few points at a time."""
+        known = np.c_[f, np.ones(len(f)), np.broadcast_to(rounding, len(f))]
+        for part in self._factors.batches(len(f)):
+            yield _tail_table().take((known[part] @ self._to_table).astype(np.intp), mode="clip")
 
-    def _fit(self, f: Array, weights: Array) -> None:
-        """Match the weighted factors, but stay wider than their own law in every direction."""
-        self.log_scale, shares = math.log(weights.mean()), weights / weights.sum()
-        mean = shares @ f
-        variances, self._axes = np.linalg.eigh((f - mean).T * shares @ (f - mean))
-        # So few points show this much spread by chance (Marchenko and Pastur, 1967).
-        by_chance = (1 + math.sqrt(self.dim * (shares @ shares))) ** 2
-        least = 1 + 0.5 / self.dim
-        self._scales = np.sqrt(least * np.where(variances > by_chance, variances, 1.0))
-        self._centre = mean @ self._axes
-        peak = (self._centre**2 / (self._scales**2 - 1) / 2 + np.log(self._scales)).sum()
-        self.ceiling = math.exp(min(peak - self.log_scale, 700.0))
+    def _risks(self, f: Array, rounding: Array | float) -> Array:
+        logs = list(map(self._factors.log_holds, self._tails(f, rounding)))
+        return np.asarray(-np.expm1(np.concatenate(logs)))
+
+    def _pilot(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Weighted factors, some plain and most given that a row fails, and where they cluster.
+
+        Many rows that fail together have a large sum of risks and may still be a small part of
+        the risk. So each cluster of rows is visited, however small its sum.
+        """
+        factors, t, risks = self._factors, self._t, ndtr(-self._t)
+        order = np.argsort(risks)
+        index = order[np.cumsum(risks[order]) > _NEGLIGIBLE * risks.max()][::-1]
+        places = factors.common[index] * np.maximum(t[index], 0.0)[:, None]
+        cluster = cluster_of(places)
+        sums = np.bincount(cluster, risks[index])
+        within = risks[index] / sums[cluster]
+        guesses = (cluster == np.arange(len(sums))[:, None]) * within @ places
+        chances = within * (sums[cluster] / sums.sum() + 3 / len(sums)) / 4
+
+        count, by_cluster = 3 * _PILOT // 2, np.argsort(cluster, kind="stable")
+        evenly = (np.arange(count) + rng.random()) / count
+        row = index[by_cluster[np.cumsum(chances[by_cluster])[:-1].searchsorted(evenly)]]
+        value = -ndtri_exp(log_ndtr(-t[row]) - rng.standard_exponential(count))
+        f, common = rng.standard_normal((2 * _PILOT, factors.count)), factors.common[row]
+        plain = (common * f[:count]).sum(axis=1) + factors.own[row] * rng.standard_normal(count)
+        f[:count] += common * (value - plain)[:, None]
+        gains = np.bincount(index, chances / risks[index], len(t))
+        densities = np.concatenate([tails @ gains for tails in self._tails(f, 0.5)])
+        return f, 4 * self._risks(f, 0.5) / (1 + 3 * densities), guesses
+
+
+@cache
+def _tail_table() -> Array:
+    return np.append(ndtr(-np.arange(_FIRST * _STEPS, _LAST * _STEPS) / _STEPS), 0.0)

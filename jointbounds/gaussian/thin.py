@@ -1,21 +1,24 @@
 """The risk of many rows whose normals are sparse, in time and memory linear in their nonzeros."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.special import log_ndtr, ndtri_exp, softmax
 
-from jointbounds.bounds.events import Array
+from jointbounds.bounds.events import Array, Indices
 from jointbounds.gaussian.factors import Factors, RiskGivenFactors
 from jointbounds.gaussian.results import Estimate, LogRange, log_complement
-from jointbounds.gaussian.sampling import Goal, Integrand, refine, refinements
+from jointbounds.gaussian.sampling import Goal, refine, refinements
 from jointbounds.gaussian.sobol import Points
 from jointbounds.gaussian.union import first_order
 
 # Below this logarithm, the rows' risks are too small to work with directly.
 _LOG_SMALLEST = -300.0
-_MOST_FACES = 64
+_MOST_FACES = 256
+# Unit normals this near to each other differ only by rounding.
+_SAME = 1e-14
 
 
 def thin_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> Estimate:
@@ -36,22 +39,32 @@ def _log_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> LogRange:
     if not -np.inf < largest < 0:
         return proven
     can_fail = np.flatnonzero(logs > -np.inf)
-    normals, t = normals[can_fail], t[can_fail]
+    kept = can_fail[_distinct(normals[can_fail], t[can_fail])]
+    normals, t, logs = normals[kept], t[kept], logs[kept]
+    proven = first_order(logs)
     factors = Factors.of(normals)
     if factors is not None and not factors.count:
         exact = float(np.logaddexp.reduce(logs))
         if largest > _LOG_SMALLEST:
-            exact = log_complement(float(factors.log_holds(np.exp(logs[None, can_fail]))[0]))
+            exact = log_complement(float(factors.log_holds(np.exp(logs[None]))[0]))
         return LogRange.between(exact, exact)
     if goal.is_met(proven):
         return proven
     rng = np.random.default_rng(goal.rng)
-    integrand: Integrand
     if factors is not None and largest > _LOG_SMALLEST:
-        integrand = RiskGivenFactors(factors, t, rng)
+        estimates = refinements(RiskGivenFactors(factors, t, rng), goal)
     else:
-        integrand = _OneInSoMany(normals, t, rng)
-    return refine(refinements(integrand, goal), proven, goal.is_met)
+        estimates = _OneInSoMany(normals, t, rng).estimates(goal)
+    return refine(estimates, proven, goal.is_met)
+
+
+def _distinct(normals: sparse.csr_array, t: Array) -> Indices:
+    """Of each set of rows with one normal, the nearest to failing."""
+    order = np.argsort(normals @ np.random.default_rng(0).standard_normal(normals.shape[1]))
+    steps = normals[order[1:]] - normals[order[:-1]]
+    group = np.cumsum(np.append(False, (steps * steps).sum(axis=1) > _SAME**2))
+    ranks = np.lexsort((t[order], group))
+    return np.sort(order[ranks[np.diff(group, prepend=-1) > 0]])
 
 
 class _OneInSoMany:
@@ -73,6 +86,13 @@ class _OneInSoMany:
         self._faces = min(math.ceil(self.width / (shares @ overlaps_of(normals)) / 8), _MOST_FACES)
         self.log_scale = float(np.logaddexp.reduce(self._logs))
         self.control_means: Array = np.zeros(0)
+
+    def estimates(self, goal: Goal) -> Iterator[LogRange]:
+        """Ever better estimates. They allow for rows not yet drawn, which may each fail alone."""
+        for found in refinements(self, goal):
+            unseen = -math.log(1 - goal.confidence) / (found.samples * self._faces)
+            high = np.logaddexp(found.high, self.log_scale + math.log(unseen))
+            yield found._replace(high=float(high))
 
     def __call__(self, points: Points) -> Array:
         return np.concatenate([self._at(part) for part in np.split(points.uniform()[0], 4)])[None]

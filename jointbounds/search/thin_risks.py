@@ -59,7 +59,7 @@ class _GivenFactors(JointRisk):
         found = self._averaged(t) if self._f.shape[1] == count else None
         if found is None or (count and abs(reliability(found[0]) - self._placed_at) > _STALE):
             proposal = RiskGivenFactors(self._factors, t - max(t.min() - _REMOTE, 0), self._rng)
-            self._f, ratios = proposal.placed(normal_points(_POINTS, count, self._rng))
+            self._f, ratios = proposal.placed(normal_points(_POINTS, count + 1, self._rng))
             self._weights = ratios / _POINTS
             found = self._averaged(t)
             self._placed_at = reliability(found[0])
