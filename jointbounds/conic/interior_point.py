@@ -31,6 +31,9 @@ _DEFAULTS: dict[str, Any] = {
     "tol_feas": 1e-9,
 }
 _CLOSE_ENOUGH = 1e-7
+# Clarabel picks its supernodal factorisation too soon. Between these counts of entries, the plain
+# one is up to twice as quick unless its factor has more than `_FILL` times as many.
+_FEW_ENTRIES, _MANY_ENTRIES, _FILL = 10_000, 100_000, 2.5
 
 _CONES = {
     "zero": lambda rows, _: clarabel.ZeroConeT(rows),
@@ -73,6 +76,17 @@ def _status(result: Any, options: Mapping[str, Any]) -> str:
 
 
 def _run(form: StandardForm, options: Mapping[str, Any]) -> Any:
+    entries = len(form.A.data) + len(form.P.data) + sum(form.A.shape)
+    if _FEW_ENTRIES < entries <= _MANY_ENTRIES and "direct_solve_method" not in options:
+        solver = _set_up(form, {**options, "direct_solve_method": "qdldl"})
+        # Older versions do not tell the factor's size.
+        info = solver.get_info() if hasattr(solver, "get_info") else None
+        if getattr(getattr(info, "linsolver", None), "nnzL", 0) <= _FILL * entries:
+            return solver.solve()
+    return _set_up(form, options).solve()
+
+
+def _set_up(form: StandardForm, options: Mapping[str, Any]) -> Any:
     settings = clarabel.DefaultSettings()
     for name, value in options.items():
         try:
@@ -85,8 +99,7 @@ def _run(form: StandardForm, options: Mapping[str, Any]) -> Any:
     settings.time_limit = max(form.deadline - monotonic(), 0.0)
     cones = [_CONES[kind](rows, exponent) for kind, rows, exponent in form.cones]
     try:
-        solver = clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings)
+        return clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings)
     except (AttributeError, TypeError, ValueError):
         # This version may want more of a matrix than `Columns` has. Any other fault comes again.
-        solver = clarabel.DefaultSolver(form.P.csc(), form.q, form.A.csc(), form.b, cones, settings)
-    return solver.solve()
+        return clarabel.DefaultSolver(form.P.csc(), form.q, form.A.csc(), form.b, cones, settings)

@@ -7,8 +7,9 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.quad_form import QuadForm
+from scipy import sparse
 
-from jointbounds.conic.cone import Array, Matrix, dense
+from jointbounds.conic.cone import Array, Indices, Matrix, dense
 from jointbounds.modeling.atoms import rebuilt
 from jointbounds.modeling.black_box import black_boxes
 from jointbounds.modeling.loadings import Loadings, product_position
@@ -148,8 +149,43 @@ def _spread(node: cp.Expression, mean: cp.Expression, loading: Matrix | None) ->
 
     vectors = random_vectors(argument)
     _refuse_several_samples(node, vectors)
-    changes = _changes(argument, mean, vectors, dense(joint_factor(vectors)).T)
-    return sum(node.copy([change, *rest]) for change in changes)
+    loadings = Loadings([argument])
+    if isinstance(node, QuadForm) or loadings.has_parameters or _is_by_axis(node):
+        changes = _changes(argument, mean, vectors, dense(joint_factor(vectors)).T)
+        return sum(node.copy([change, *rest]) for change in changes)
+
+    # One atom for all the parts, since cvxpy's time grows with the number of atoms.
+    entry, parts = _moving_parts(loadings)
+    if not len(entry):
+        return cp.Constant(np.zeros(node.shape))
+    if isinstance(node, cp.quad_over_lin):
+        return cp.reshape(cp.quad_over_lin(parts, *rest), node.shape, order="C")
+    count = len(entry)
+    sums = sparse.csr_array((np.ones(count), (entry, np.arange(count))), (node.size, count))
+    return cp.reshape(cp.Constant(sums) @ cp.square(parts), node.shape, order="C")
+
+
+def _is_by_axis(node: cp.Expression) -> bool:
+    return isinstance(node, cp.quad_over_lin) and node.size > 1
+
+
+def _moving_parts(loadings: Loadings) -> tuple[Indices, cp.Expression]:
+    """The entries' coefficients on independent parts of the noise, and the entry of each.
+
+    Those that are always 0 are left out, like a state's on the disturbances after it.
+    """
+    terms, factor = loadings.terms(), sparse.csr_array(joint_factor(loadings.vectors))
+    multipliers = cp.hstack([*map(flat, loadings.multipliers), np.ones(1)])
+    alone, paired = terms.alone.tocoo(), terms.paired.tocoo()
+    entry = np.append(paired.row, alone.row).astype(np.intp)
+    column = np.append(terms.entry[paired.col], np.full(alone.nnz, multipliers.size - 1))
+    reached = factor[np.append(terms.error[paired.col], alone.col)].tocoo()
+    values = np.append(paired.data, alone.data)[reached.row] * reached.data
+    slots, row = np.unique(entry[reached.row] * factor.shape[1] + reached.col, return_inverse=True)
+    if not len(slots):
+        return slots, multipliers
+    matrix = sparse.csr_array((values, (row, column[reached.row])), (len(slots), multipliers.size))
+    return slots // factor.shape[1], cp.Constant(matrix) @ multipliers
 
 
 def _refuse_several_samples(node: cp.Expression, vectors: Sequence[RandomVector]) -> None:

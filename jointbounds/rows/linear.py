@@ -15,7 +15,7 @@ from jointbounds.conic.standard import CONSTANT_SPECK, ROUNDING, SPECK
 from jointbounds.gaussian import GaussianSystem
 from jointbounds.rows import storage
 from jointbounds.rows.arguments import check_eps, checked_array
-from jointbounds.rows.spreads import cone_of, spread_of
+from jointbounds.rows.spreads import RowCone, spread_of
 from jointbounds.rows.storage import in_full, row_norms, scaled_rows, used_columns
 
 if TYPE_CHECKING:
@@ -226,24 +226,16 @@ class Rows:
         if self.loading_slope is None:
             limit = -offset - quantile * self._fixed_noise[1][index]
             return [Cone("nonneg", self.slope[index], limit)]
-        slopes = self.slope[index][:, self.columns]
-        cones = [
-            cone_of(dense(slopes[k : k + 1]), offset[k], quantile[k], self._row_spread(int(i)))
-            for k, i in enumerate(index)
-        ]
-        return [cone.on(self.columns) for cone in cones]
+        return [self._row_cone(int(i)).at(offset[k], quantile[k]) for k, i in enumerate(index)]
 
-    def _row_spread(self, i: int) -> Matrix:
-        """S with std(x) = ‖S @ (x[columns], 1)‖, with no more rows than it needs."""
-        if i not in self._spreads:
-            assert self.loading_slope is not None
-            p = self.loading.shape[1]
-            slopes = self.loading_slope[i * p : (i + 1) * p][:, self.columns]
-            self._spreads[i] = spread_of(self.factor, slopes, self._fixed_noise[0][i])
-        return self._spreads[i]
+    def _row_cone(self, i: int) -> RowCone:
+        if i not in self._row_cones:
+            spread = spread_of(self.factor, self.loading_slope, i, self._fixed_noise[0][i])
+            self._row_cones[i] = RowCone(self.slope, i, spread)
+        return self._row_cones[i]
 
     @cached_property
-    def _spreads(self) -> dict[int, Matrix]:
+    def _row_cones(self) -> dict[int, RowCone]:
         return {}
 
     @cached_property
@@ -296,7 +288,7 @@ def noise_change(rows: Rows, steps: Array) -> Array:
 
 def row_spread(rows: Rows, i: int) -> Array:
     """S such that this row's deviation is ‖S @ (x[rows.columns], 1)‖."""
-    return dense(rows._row_spread(i))
+    return rows._row_cone(i).spread.table(rows.columns)
 
 
 def without_noise(rows: Rows) -> np.ndarray:
@@ -375,7 +367,7 @@ def without_cancelled_noise(rows: Rows) -> Rows:
     if (specks := cancelled & (real > 0) & (real <= SPECK)).any():
         other.slope = sparse.diags_array(1.0 * ~specks) @ rows.slope
         other.folded += specks * (sizes @ np.full(sizes.shape[1], LARGEST_UNIT)) / ROUNDING
-        _forget(other, "slope_sizes", "columns")
+        _forget(other, "slope_sizes", "columns", "_row_cones")
     return other
 
 

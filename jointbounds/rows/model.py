@@ -15,6 +15,9 @@ from jointbounds.rows.focus import trusted_units
 from jointbounds.rows.linear import Rows, with_residue, without_cancelled_noise
 from jointbounds.rows.quantiles import first_rows, solve_at_quantiles
 
+# In deviations.
+_ROUGHLY = 0.3
+
 
 def quantile_of(risk: float) -> float:
     """The number of deviations beyond which a normal tail holds this risk."""
@@ -94,6 +97,16 @@ class Model:
     def require_gaussian(self, method: str) -> None:
         """Refuse noise that is known only through samples."""
         refuse_samples(self.constraints, method)
+
+
+def solve_roughly(model: Model, quantiles: Sequence[ArrayLike]) -> Point:
+    """As `Model.solve_rows`, but rows with large cones may end a little short of the quantiles.
+
+    The point is then the optimum of a relaxation, which takes far fewer rounds.
+    """
+    return solve_at_quantiles(
+        model.program, model.constraints, quantiles, model._working, roughly=_ROUGHLY
+    )
 
 
 def convex_quantile(rows: Rows, quantile: float) -> float:

@@ -1,10 +1,13 @@
 """Solve with every row held a given number of deviations from failure.
 
-Most rows never bind, so large cones join the program only once a solution breaks them.
+Most rows never bind, so large cones join the program only once a solution breaks them. Where
+cones are far larger than their tangents, the other broken rows get a tangent meanwhile, which
+keeps the next solution from breaking them as badly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +33,8 @@ _SHORT_ROWS_PER_VARIABLE = 4
 _ALIKE = 0.98
 # For wide rows, another solve costs more than many further rows do.
 _WIDE_BATCH, _WIDE_ALIKE = 150, 0.998
+# A cone is large if it has more than this many entries for each of its variables.
+_LARGE_CONE = 4
 
 
 class _Floors:
@@ -51,12 +56,29 @@ class _Floors:
             )
         self.offset = rows.offset.copy()
         self.solved_wide = False
+        self._cones: list[Cone] = []
+        # Blocks of tangents, each with the rows that they touch.
+        self.cuts: list[tuple[Cone, Indices]] = []
 
     def index(self) -> Indices:
         return np.flatnonzero(self.working & self.wanted)
 
     def cones(self) -> list[Cone]:
-        return self.rows.cones(self.index(), *self._held())
+        """The cones of the rows so far, and then the tangents."""
+        self._cones = self.rows.cones(self.index(), *self._held())
+        return [*self._cones, *(tangents for tangents, _ in self.cuts)]
+
+    def of_rows(self, duals: Iterator[Array]) -> Array:
+        """Each row's dual, taken from the next of those that the last solve gave."""
+        of_rows = np.zeros(self.rows.size)
+        if self.solved_wide or self.rows.loading_slope is None:
+            of_rows[self.index()] = next(duals)
+            return of_rows
+        pairs = zip(self._cones, duals, strict=False)
+        of_rows[self.index()] = [z[0] if cone.kind == "soc" else z.sum() for cone, z in pairs]
+        for _, index in self.cuts:
+            of_rows[index] += next(duals)
+        return of_rows
 
     def curve(self) -> AtQuantiles | None:
         scaled = Scaled.of(self.rows, self.index())
@@ -103,11 +125,26 @@ class _Floors:
             broken = broken[overlap <= _ALIKE * at.std[broken] * at.std[worst]]
         return found
 
+    def cut(self, at: Margins, shortfall: Array) -> None:
+        """Add tangents of the broken rows that are left out, if the last cones were large."""
+        if self.solved_wide or self.rows.loading_slope is None:
+            return
+        index = np.flatnonzero((shortfall > 0) & ~self.working & (at.std > 0))
+        if len(index) and any(map(_is_large, self._cones)):
+            tangents = tangent_rows(self.rows, at, index, self.quantile[index] + _CUSHION)
+            self.cuts.append((tangents, index))
+
     def back_off(self, at: Margins, shortfall: Array) -> bool:
         """Tighten rows that the solver left broken by its own tolerance."""
         missed = self.working & (shortfall > 0)
         self.offset[missed] += 2 * (at.mean + self.quantile * at.std)[missed]
         return bool(missed.any())
+
+
+def _is_large(cone: Cone) -> bool:
+    if len(cone.b) <= _LARGE_CONE:
+        return False
+    return len(cone.value) > _LARGE_CONE * len(np.unique(cone.column))
 
 
 def _most_unlike(at: Margins, worst_first: Indices, most: int) -> Indices:
@@ -173,10 +210,12 @@ def solve_at_quantiles(
     linear: ArrayLike | None = None,
     cutoff: float = np.inf,
     leeways: Sequence[Array | float] = (),
+    roughly: float = 0.0,
 ) -> Point:
     """Solve, growing `working` in place. Give up as infeasible once the cost passes `cutoff`.
 
     A row may miss its quantile by its leeway, in deviations. There is none by default.
+    Once large cones have called for tangents, the rows may miss by `roughly` more.
     """
     leeways = leeways or [0.0] * len(constraints)
     floors = [_Floors(*one) for one in zip(constraints, quantiles, working, leeways, strict=True)]
@@ -205,9 +244,12 @@ def solve_at_quantiles(
             return Point("infeasible", value=np.inf)
         margins = [floor.rows.margins(point.x) for floor in floors]
         pairs = [(f, at, f.shortfall(at)) for f, at in zip(floors, margins, strict=True)]
-        if all(shortfall.max(initial=0.0) <= 0 for *_, shortfall in pairs):
+        if all(shortfall.max(initial=0.0) <= roughly * bool(f.cuts) for f, _, shortfall in pairs):
             return _priced(point, len(cones), floors, margins)
         if sum(floor.admit(at, shortfall, batch) for floor, at, shortfall in pairs):
+            if not len(program.integers):
+                for floor, at, shortfall in pairs:
+                    floor.cut(at, shortfall)
             batch *= 2
             continue
         last = _priced(point, len(cones), floors, margins)
@@ -229,20 +271,7 @@ def _solve(
             floor.solved_wide = found is not None
         if found is not None:
             return found
-    blocks = [floor.cones() for floor in floors]
-    point = program.solve([*cones, *(c for block in blocks for c in block)], linear=linear)
-    if not point.duals:
-        return point
-    duals, start = list(point.duals[: len(cones)]), len(cones)
-    for floor, block in zip(floors, blocks, strict=True):
-        pairs = zip(block, point.duals[start:], strict=False)
-        duals.append(
-            point.duals[start]
-            if floor.rows.loading_slope is None
-            else np.array([z[0] if cone.kind == "soc" else z.sum() for cone, z in pairs])
-        )
-        start += len(block)
-    return replace(point, duals=duals)
+    return program.solve([*cones, *chain(*(floor.cones() for floor in floors))], linear=linear)
 
 
 def _priced(
@@ -251,12 +280,12 @@ def _priced(
     binding = [floor.binding(at) for floor, at in zip(floors, margins, strict=True)]
     if not point.duals:
         return replace(point, binding=binding)
-    prices, bound = [], point.bound
-    for floor, of_rows, at in zip(floors, point.duals[extra:], margins, strict=True):
-        index = floor.index()
-        prices.append(float(at.std[index] @ of_rows))
+    prices, bound, duals = [], point.bound, iter(point.duals[extra:])
+    for floor, at in zip(floors, margins, strict=True):
+        of_rows = floor.of_rows(duals)
+        prices.append(float(at.std @ of_rows))
         # The bound is for the rows as given, without the room that was asked for on top.
-        bound -= _CUSHION * prices[-1] + (floor.offset - floor.rows.offset)[index] @ of_rows
+        bound -= _CUSHION * prices[-1] + (floor.offset - floor.rows.offset) @ of_rows
     return replace(
         point, duals=point.duals[:extra], prices=prices, binding=binding, bound=float(bound)
     )

@@ -7,7 +7,7 @@ constraint's reliability index, β = Φ⁻¹(1 - risk), at a target. From the in
   steers, and a judgement, which alone can call a decision safe. `joint_risk` is the measure of
   `joint`; `hunter` and `allocation` bring their own.
 - `expansion` turns a local risk into a second-order `Expansion` of β in the decision, and that
-  into a cone.
+  into a cone. `turning` adds the terms of rows whose noise the decision changes.
 - `newton` steps from one `Iterate` to the next by solving the model with those cones, until a
   `Stop`.
 - `calibration` judges each stop and moves the targets, until the risks lie just under eps. Its

@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from jointbounds.conic.cone import Array, Cone, Indices, Matrix, dense, with_entries
 from jointbounds.rows.linear import Margins, Rows
-from jointbounds.rows.wide import Scaled
 from jointbounds.search.measure import (
     FARTHEST,
     NUGGET,
@@ -19,8 +18,8 @@ from jointbounds.search.measure import (
     normals_of,
 )
 from jointbounds.search.per_row import density
+from jointbounds.search.turning import Turning, turning_of
 
-_ENTRIES_PER_BLOCK = 1 << 22
 # However the estimates of curvature cancel, keep this share of a lone row's.
 _LEAST_CURVATURE = 0.2
 # From this many rows on, a dense curvature costs the solver more than the steps that it saves.
@@ -41,7 +40,10 @@ def reliability(risk: float) -> float:
 
 @dataclass(frozen=True)
 class Expansion:
-    """β(x + δ) ≈ beta + gradient @ δ - ‖bend @ δ‖² / 2, over the rows' own columns."""
+    """β(x + δ) ≈ beta + gradient @ δ - ‖bend @ δ‖² / 2, over the rows' own columns.
+
+    `bend` may be sparse. Given `lift`, it acts on (δ, y), and is shortest at y = lift @ δ.
+    """
 
     x: Array
     columns: Indices
@@ -53,38 +55,58 @@ class Expansion:
     # guards @ δ >= -room stops each hidden row where it comes out from behind another.
     guards: Array
     room: Array
+    lift: Array | None = None
+
+    @property
+    def auxiliaries(self) -> int:
+        """How many variables y has."""
+        return 0 if self.lift is None else len(self.lift)
+
+    def plain_bend(self) -> Array:
+        """The dense bend that acts on δ alone."""
+        if self.lift is None:
+            return dense(self.bend)
+        width = len(self.columns)
+        return np.asarray(self.bend[:, :width].toarray() + self.bend[:, width:] @ self.lift)
 
     def predict(self, x: Array) -> float:
         """The expansion's value at x."""
         step = (x - self.x)[self.columns]
-        return float(self.beta + self.gradient @ step - np.sum((self.bend @ step) ** 2) / 2)
+        bent = self.bend @ (step if self.lift is None else np.append(step, self.lift @ step))
+        return float(self.beta + self.gradient @ step - bent @ bent / 2)
 
     def tangent(self, target: float, surplus: int | None = None) -> Cone:
         """The linear part is at least `target`. Where β is concave, no safe point is lost."""
         room = self.beta - target - self.gradient @ self.x[self.columns]
-        return self._cone("nonneg", -self.gradient[None], np.array([room]), surplus, 1)
+        return _with_surplus(Cone("nonneg", -self.gradient, [room]).on(self.columns), surplus, 1)
 
-    def at_least(self, target: float, surplus: int | None = None) -> Cone:
+    def at_least(self, target: float, surplus: int | None, first: int) -> Cone:
         """The expansion is at least `target`, plus the variable with index `surplus` if any.
 
-        With u the linear part's excess, ‖y‖² <= 2u is the cone ‖(√2 y, u - 1)‖ <= u + 1.
+        With u the linear part's excess, ‖v‖² <= 2u is the cone ‖(√2 v, u - 1)‖ <= u + 1.
+        The variables y start at index `first`.
         """
-        blocks = [-np.array([self.gradient, self.gradient]), -np.sqrt(2) * self.bend]
-        A = sparse.vstack(blocks, "csr") if sparse.issparse(self.bend) else np.concatenate(blocks)
-        b = A @ self.x[self.columns]
+        zeros = np.zeros(self.auxiliaries)
+        heads, bend = -np.tile(np.append(self.gradient, zeros), (2, 1)), -np.sqrt(2) * self.bend
+        if sparse.issparse(bend):
+            A = sparse.vstack([sparse.csr_array(heads), bend], format="csr")
+        else:
+            A = np.vstack([heads, bend])
+        b = A @ np.append(self.x[self.columns], zeros)
         b[:2] += self.beta - target + np.array([1.0, -1.0])
-        return self._cone("soc", A, b, surplus, 2)
+        columns = np.append(self.columns, first + np.arange(len(zeros)))
+        return _with_surplus(Cone("soc", A, b).on(columns), surplus, 2)
 
     def guarded(self) -> Cone:
         """The steps over which no hidden row takes over unseen."""
         b = self.room - self.guards @ self.x[self.columns]
         return Cone("nonneg", -self.guards, b).on(self.columns)
 
-    def _cone(self, kind: str, A: Matrix, b: Array, surplus: int | None, leading: int) -> Cone:
-        if surplus is None:
-            return Cone(kind, A, b).on(self.columns)
-        cone = Cone(kind, A, b).on(self.columns)
-        return with_entries(cone, np.arange(leading), np.full(leading, surplus), np.ones(leading))
+
+def _with_surplus(cone: Cone, surplus: int | None, leading: int) -> Cone:
+    if surplus is None:
+        return cone
+    return with_entries(cone, np.arange(leading), np.full(leading, surplus), np.ones(leading))
 
 
 class Expanding(Protocol):
@@ -108,46 +130,35 @@ def expand(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
 
     # The rate of each distance t = -mean / std.
     rates = -dense(rows.slope[index])[:, rows.columns] / std[:, None]
-    gradient, turning = np.zeros(width), np.zeros(width)
-    if (scaled := Scaled.of(rows, index)) is not None:
-        places, growth = np.searchsorted(rows.columns, scaled.variables), scaled.rates(normals.T)
-        rates[:, places] -= (t / std * growth).T
-        if local.drift is not None:
-            across = local.drift - np.vecdot(local.drift, normals)[:, None] * normals
-            gradient[places] -= scaled.rates(across.T) @ (1 / std) / unit
-        weights = np.maximum(slopes * t, 0.0) / std**2
-        diagonal, _, full = scaled.curvature(weights, growth, len(x))
-        turning = diagonal[rows.columns] if full is None else full[rows.columns][:, rows.columns]
-    elif rows.loading_slope is not None:
-        turning = np.zeros((width, width))
-        step = max(1, _ENTRIES_PER_BLOCK // (max(rows.factor.shape) * width))
-        for part in (slice(start, start + step) for start in range(0, len(index), step)):
-            change = rows.noise_slopes(index[part]) / std[part, None, None]
-            growth = (normals[part, None, :] @ change)[:, 0]
-            rates[part] -= t[part, None] * growth
-            change -= normals[part, :, None] * growth[:, None, :]
-            if local.drift is not None:
-                gradient -= local.drift[part].ravel() @ change.reshape(-1, width) / unit
-            change *= np.sqrt(np.maximum(slopes[part] * t[part], 0.0))[:, None, None]
-            flat = change.reshape(-1, width)
-            turning += flat.T @ flat
+    gradient, turning = np.zeros(width), None
+    if rows.loading_slope is not None:
+        turning = turning_of(rows, index, normals, std, np.maximum(slopes * t, 0.0), local.drift)
+        rates -= t[:, None] * turning.growth
+        gradient -= turning.pull / unit
     gradient += slopes @ rates
 
     rho = np.minimum(normals @ normals.T, 1.0) / (1 + NUGGET**2)
     hessian = _hessian_in_distances(t + local.stiffness, slopes, couplings, rho)
-    if rows.loading_slope is None and _separable(hessian, couplings, rates):
-        bend = np.sqrt(np.maximum(hessian.diagonal(), 0.0))[:, None] * rates
-    elif rows.loading_slope is None and len(index) < width:
-        bend = _root(hessian) @ rates
-    elif scaled is not None and turning.ndim == 1:
-        own = sparse.diags_array(np.sqrt(turning), format="csr")[turning > 0]
-        bend = sparse.vstack([sparse.csr_array(_root(hessian) @ rates), own], "csr")
-    else:
-        bend = _root(rates.T @ hessian @ rates + turning)
+    bend = _bend(hessian, couplings, rates, turning)
+    lift = None if turning is None else turning.lift
     steering = index[slopes >= slopes.max() / 100]
     # A row that counts in full, as all do in Boole's sum, hides nothing.
     guards, room = _guards(t, rho, rates, local.slopes < densities(t) / 2)
-    return Expansion(x, rows.columns, beta, gradient, bend, steering, guards, room)
+    return Expansion(x, rows.columns, beta, gradient, bend, steering, guards, room, lift)
+
+
+def _bend(hessian: Array, couplings: Array, rates: Array, turning: Turning | None) -> Matrix:
+    """A root of the curvature in the decision, with as few entries as its structure allows."""
+    if turning is None and _separable(hessian, couplings, rates):
+        return np.sqrt(np.maximum(hessian.diagonal(), 0.0))[:, None] * rates
+    if turning is None and len(rates) < rates.shape[1]:
+        return _root(hessian) @ rates
+    if turning is None:
+        return _root(rates.T @ hessian @ rates)
+    if turning.curvature is not None:
+        return _root(rates.T @ hessian @ rates + turning.curvature)
+    moves = np.pad(_root(hessian) @ rates, ((0, 0), (0, turning.root.shape[1] - rates.shape[1])))
+    return sparse.vstack([sparse.csr_array(moves), turning.root], format="csr")
 
 
 def _separable(hessian: Array, couplings: Array, rates: Array) -> bool:

@@ -86,7 +86,7 @@ def _added(terms: list[Expansion], shares: Array, beta: float) -> Expansion:
     dual = gradient / np.where(squares > 0, squares, 1.0)
     along = gradients @ dual / (gradient @ dual or 1.0)
     stiffness = np.sqrt(shares * np.maximum([term.beta for term in terms], 0.0))
-    bends = [np.sqrt(share) * term.bend for share, term in zip(shares, terms, strict=True)]
+    bends = [np.sqrt(share) * term.plain_bend() for share, term in zip(shares, terms, strict=True)]
     if len(terms) > 1:
         bends.append(stiffness[:, None] * (gradients - np.outer(along, gradient)))
     bend = np.vstack(bends)
@@ -99,5 +99,6 @@ def _added(terms: list[Expansion], shares: Array, beta: float) -> Expansion:
         beta=beta,
         gradient=gradient,
         bend=bend,
+        lift=None,
         steering=np.unique(np.concatenate(steering)),
     )

@@ -199,14 +199,14 @@ class Newton:
         *,
         restoring: bool = False,
     ) -> Point:
-        surplus = program.size
-        cones = [
-            expansion.at_least(target, surplus if rises else None)
-            for expansion, target, rises, free in zip(
-                here.expansions, targets, rising, self.is_free, strict=True
-            )
-            if not (restoring and free)
-        ]
+        surplus, cones = program.size, []
+        first = surplus + int(rising.any())
+        for expansion, target, rises, free in zip(
+            here.expansions, targets, rising, self.is_free, strict=True
+        ):
+            if not (restoring and free):
+                cones.append(expansion.at_least(target, surplus if rises else None, first))
+                first += expansion.auxiliaries
         cones += [expansion.guarded() for expansion in here.expansions if len(expansion.room)]
         linear = None
         if rising.any():

@@ -16,7 +16,7 @@ from jointbounds.conic.program import Point, continuous, no_point
 from jointbounds.gaussian import Estimate
 from jointbounds.rows.described import Described
 from jointbounds.rows.linear import Rows
-from jointbounds.rows.model import Model, distances_for, quantile_of, scores_of
+from jointbounds.rows.model import Model, distances_for, quantile_of, scores_of, solve_roughly
 from jointbounds.rows.solution import Solution
 from jointbounds.search.calibration import Calibration, Outcome
 from jointbounds.search.clock import deadline_of, first_deadline, out_of_time, sparing, until
@@ -91,7 +91,7 @@ class Searching(Described):
             for rows, risk in pairs
         ]
         with sparing(model.program):
-            x = _solve_for(model, quantiles).x
+            x = solve_roughly(model, distances_for(model.constraints, quantiles)).x
             if x is None:
                 x = roomiest_point(model, int(np.argmax(risks))).x
         return relaxed if x is None else x
@@ -141,7 +141,16 @@ class Searching(Described):
         if here is None or start is not x:
             here = calibration.newton.at(start)
         with until(model.program, deadline):
-            return self._search(model, calibration, here, fallback)
+            solution = self._search(model, calibration, here, fallback)
+            # Only a rough relaxation can have been feasible where the exact one is not.
+            is_rough = any(
+                (scores_of(rows, x) < quantile_of(rows.eps)).any()
+                for rows in model.constraints
+                if solution.x is None and rows.loading_slope is not None
+            )
+            if is_rough and model.relaxation.status == "infeasible":
+                return Solution(model, model.relaxation, guaranteed=False)
+        return solution
 
     def _calibration(self, model: Model, free: int | None = None) -> Calibration:
         measures = [self._measure(rows, model) for rows in model.constraints]
@@ -296,7 +305,7 @@ def _almost_relaxed(model: Model, room: float) -> Point:
     if len(model.program.integers) or any(rows.eps > 0.5 for rows in constraints):
         return model.relaxation
     quantiles = [quantile_of(rows.eps) + (room if rows.size > 1 else 0.0) for rows in constraints]
-    point = _solve_for(model, quantiles)
+    point = solve_roughly(model, distances_for(constraints, quantiles))
     return model.relaxation if point.x is None else point
 
 

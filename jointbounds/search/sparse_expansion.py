@@ -1,12 +1,10 @@
 """The expansion of β over very many rows, whose couplings and rates are sparse."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from jointbounds.conic.cone import Array, Cone, Matrix
+from jointbounds.conic.cone import Array, Matrix
 from jointbounds.rows.linear import Margins, Rows
 from jointbounds.rows.storage import scaled_rows
 from jointbounds.search.expansion import Expansion, reliability
@@ -17,19 +15,6 @@ from jointbounds.search.per_row import density
 _LEAST_CURVATURE = 0.2
 # Each coupling costs the solver a row. The weaker ones beyond this many count as stiffness.
 _COUPLINGS_PER_ROW = 2
-
-
-@dataclass(frozen=True)
-class _SparseExpansion(Expansion):
-    def at_least(self, target: float, surplus: int | None = None) -> Cone:
-        head = sparse.csr_array(-np.array([self.gradient, self.gradient]))
-        A = sparse.vstack([head, -np.sqrt(2) * self.bend], format="csr")
-        b = A @ self.x[self.columns]
-        b[:2] += self.beta - target + np.array([1.0, -1.0])
-        if surplus is None:
-            return Cone("soc", A, b).on(self.columns)
-        leading = sparse.csr_array(1.0 * (np.arange(len(b)) < 2)[:, None])
-        return Cone("soc", sparse.hstack([A, leading]), b).on(np.append(self.columns, surplus))
 
 
 def expand_sparsely(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expansion:
@@ -54,9 +39,7 @@ def expand_sparsely(rows: Rows, x: Array, at: Margins, local: LocalRisk) -> Expa
 
     steering = index[slopes >= slopes.max(initial=0.0) / 100]
     none = np.zeros((0, len(rows.columns)))
-    return _SparseExpansion(
-        x, rows.columns, beta, slopes @ rates, bend, steering, none, np.zeros(0)
-    )
+    return Expansion(x, rows.columns, beta, slopes @ rates, bend, steering, none, np.zeros(0))
 
 
 def _shortened(bend: sparse.csr_array) -> Matrix:
