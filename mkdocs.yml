@@ -20,6 +20,7 @@ nav:
       - how-to/modelling-recipes.md
       - how-to/use-other-laws.md
       - how-to/use-your-own-data.md
+      - how-to/find-hosting-capacity.md
       - how-to/run-a-long-study.md
       - how-to/write-a-method.md
       - how-to/write-a-backend.md

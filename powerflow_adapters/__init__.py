@@ -2,8 +2,9 @@
 
 A `Study` names a feeder, its PV and their profiles, and running it gives `Results`. Each package
 imports only those before it: `feeders` and `backends` give power flows, `opf` solves one step,
-`inputs` reads tables, `results` holds and stores answers, `report` presents them, `definition`
-checks a study's keys, and `run` solves its steps. `study` and `cli` are the two ways in.
+`inputs` reads tables, `results` holds and stores answers, `hosting` searches for capacities,
+`report` presents answers, `definition` checks a study's keys, and `run` solves its steps. `study`
+and `cli` are the two ways in.
 Without a study, `constraints` puts a feeder's limits into a model of the user's own.
 """
 
@@ -15,12 +16,14 @@ if TYPE_CHECKING:
     from powerflow_adapters.constraints.within import within_limits
     from powerflow_adapters.definition.faults import StudyError
     from powerflow_adapters.results.storage import ResultsError
+    from powerflow_adapters.run.hosting import Hosting
     from powerflow_adapters.run.results import Results
     from powerflow_adapters.study import Study
 
 __all__ = [
     "Backend",
     "FeederError",
+    "Hosting",
     "Injections",
     "Results",
     "ResultsError",
@@ -37,6 +40,7 @@ _MODULE_OF = {
     "Injections": "backends",
     "load_feeder": "backends",
     "within_limits": "constraints.within",
+    "Hosting": "run.hosting",
     "Results": "run.results",
     "ResultsError": "results.storage",
     "Study": "study",

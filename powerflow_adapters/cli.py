@@ -38,12 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except KeyboardInterrupt:
-        _say(f"Interrupted. {_GO_ON}" if arguments.command is _study else "Interrupted.")
+        _say(
+            f"Interrupted. {_GO_ON}" if arguments.command in (_study, _hosting) else "Interrupted."
+        )
         return FAILED
     except Exception as error:
         if arguments.debug:
             raise
-        return _explain(error, resumable=arguments.command is _study)
+        return _explain(error, resumable=arguments.command in (_study, _hosting))
 
 
 def _tune_own_process() -> None:
@@ -68,7 +70,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(name: str, run: Any, summary: str) -> Any:
-        added = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        added = commands.add_parser(name, help=summary, description=sentence)
         added.set_defaults(command=run)
         added.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return added.add_argument
@@ -86,6 +89,14 @@ def _parser() -> argparse.ArgumentParser:
     option("--jobs", type=int, metavar="N", help="processes (default: up to 4, in a long study)")
     option("--scheduler", metavar="ADDRESS", help="solve on this Dask cluster")
     option("--no-report", action="store_true", help="leave out report.html")
+
+    option = command("hosting", _hosting, "find how much more PV fits at each bus")
+    option("file", nargs="?", metavar="STUDY.toml", help="without one, the default study is used")
+    option("--buses", metavar="A,B", help="such as 712,724.1 (default: every bus)")
+    option("--out", default="results", metavar="DIR", help="for the outputs (default: results)")
+    option("--jobs", type=int, metavar="N", help="processes (default: up to 4, in a long search)")
+    option("--scheduler", metavar="ADDRESS", help="search on this Dask cluster")
+    option("--no-report", action="store_true", help="leave out hosting.html")
 
     option = command("inspect", _inspect, "list a feeder's nodes, loads, ratings and PV")
     option("feeder", metavar="FEEDER", help="ieee37, or a .dss, .m or pandapower .json file")
@@ -149,6 +160,27 @@ def _study(arguments: argparse.Namespace) -> int:
     return FAILED if any(failures) else DONE
 
 
+def _hosting(arguments: argparse.Namespace) -> int:
+    from powerflow_adapters import Study
+    from powerflow_adapters.report.hosting_text import as_text
+    from powerflow_adapters.results.capacities import REPORT, TABLE
+    from powerflow_adapters.run.hosting import capacities_of
+
+    study = Study.default() if arguments.file is None else Study.from_file(arguments.file)
+    found = study.hosting(
+        None if arguments.buses is None else [bus.strip() for bus in arguments.buses.split(",")],
+        out=arguments.out,
+        report=not arguments.no_report,
+        jobs=arguments.jobs,
+        scheduler=arguments.scheduler,
+        progress=True,
+    )
+    print(as_text(capacities_of(found)))
+    first = Path(arguments.out, TABLE if arguments.no_report else REPORT)
+    print(f"\nThe results are in {arguments.out}. Start with {first}.")
+    return DONE
+
+
 def _inspect(arguments: argparse.Namespace) -> int:
     from powerflow_adapters import load_feeder
     from powerflow_adapters.report.inspection import description, starter
@@ -165,11 +197,18 @@ def _inspect(arguments: argparse.Namespace) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> int:
-    from powerflow_adapters.results.storage import read_record
-    from powerflow_adapters.run.folder import write_report
+    from powerflow_adapters import Hosting
+    from powerflow_adapters.results import capacities, storage
+    from powerflow_adapters.run.folder import write_page, write_report
 
-    path = Path(arguments.out or Path(arguments.folder, "report.html")).expanduser()
-    write_report(read_record(Path(arguments.folder).expanduser()), path)
+    folder = Path(arguments.folder).expanduser()
+    is_hosting = (folder / capacities.SUMMARY).exists() and not (folder / storage.SUMMARY).exists()
+    name = capacities.REPORT if is_hosting else storage.REPORT
+    path = Path(arguments.out or folder / name).expanduser()
+    if is_hosting:
+        write_page(Hosting.load(folder).report, path)
+    else:
+        write_report(storage.read_record(folder), path)
     print(f"Wrote {path}.")
     return DONE
 

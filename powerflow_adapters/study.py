@@ -11,10 +11,13 @@ from typing import Any, Literal
 import jointbounds as jb
 from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, shown
+from powerflow_adapters.definition.hosting import checked_buses
 from powerflow_adapters.definition.keys import KEYS, checked_samples, definition_of
 from powerflow_adapters.definition.methods import check_given, check_history, checked_methods
+from powerflow_adapters.definition.sites import NO_SITE
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.results.formats import counted
+from powerflow_adapters.run.hosting import Hosting, hosting_of
 from powerflow_adapters.run.results import Results, results_of
 from powerflow_adapters.run.run import Run
 
@@ -31,7 +34,7 @@ class Study:
         profiles: PV and load over time: a path, a DataFrame, "august-2012", or a dict of one
             of those as `file` and options for reading it.
         pv: The sites: dicts or DataFrame rows of `bus`, `kw`, and optionally `name`, `kva` and
-            the keys of `inverters`.
+            the keys of `inverters`. Only `hosting` does without any.
         title: Of the report.
         backend: The engine, if not the one that the file's type suggests.
         loads: A profile for each load: "model" for the model's own shapes, or a table like
@@ -59,6 +62,8 @@ class Study:
         boole_n: The n of the two Boole methods, if not the number of rows.
         costs: The weights of the cost's terms.
         uncertainty: The forecast errors: assumed, or taken from a history.
+        hosting: The new site of `Study.hosting`: `buses`, `max_kw`, `kva_per_kw`, `follows`, `pf`,
+            `volt_var`, `volt_watt` and `priority`.
 
     Raises:
         StudyError: With every fault that was found.
@@ -99,6 +104,7 @@ class Study:
         boole_n: int | None = None,
         costs: Mapping[str, Any] | None = None,
         uncertainty: Mapping[str, Any] | None = None,
+        hosting: Mapping[str, Any] | None = None,
     ) -> None:
         arguments = locals()
         self._definition = definition_of({key: arguments[key] for key in KEYS}, Path())
@@ -193,6 +199,8 @@ class Study:
         True
         """
         definition, faults = self._definition, Faults()
+        if not definition.settings["pv"]:
+            faults.add(NO_SITE)
         chosen = checked_methods(faults, definition.methods if methods is None else methods)
         check_given(faults, chosen, definition.timeline.given is not None)
         has_history = definition.errors.model.samples is not None
@@ -206,12 +214,56 @@ class Study:
             len(definition.settings["pv"]),
             len(definition.controls),
         )
-        if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= sizes.MAX_JOBS):
-            faults.add(f"jobs: {shown(jobs)} is not a whole number from 1 to {sizes.MAX_JOBS}.")
-        elif scheduler is not None and jobs not in (None, 1):
-            faults.add("jobs: the Dask scheduler decides how many workers there are. Leave it out.")
+        _check_workers(faults, jobs, scheduler)
         faults.raise_any()
         run = Run(definition.for_methods(chosen), chosen, draws, jobs, scheduler, progress)
         if out is None:
             return results_of(run.solve())
         return results_of(run.into(Path(out).expanduser(), report=report))
+
+    def hosting(
+        self,
+        buses: Sequence[str | int] | None = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        report: bool = True,
+        jobs: int | None = 1,
+        scheduler: Any = None,
+        progress: bool = False,
+    ) -> Hosting:
+        """Find how large one more site can be at each bus, if every step is to keep ε.
+
+        Nothing is curtailed. The search goes up from zero and stops at the first limit. The other
+        arguments are those of `run`, and buses take the place of its steps.
+
+        Args:
+            buses: Where the new site is tried, at one after the other: "712" for all its phases,
+                or "712.1" for one. By default those of the study's `hosting`, or else every bus.
+
+        Raises:
+            StudyError: If an argument is wrong.
+            ResultsError: If `out` is in use, or holds other files under the outputs' names.
+
+        >>> noon = {"file": "august-2012", "start": "2012-08-01 11:00", "end": "2012-08-01 11:05"}
+        >>> Study("ieee37", noon).hosting(["724", "741"])
+        <Hosting capacity of 2 buses over 2 steps>
+        """
+        from powerflow_adapters.run.hosting_run import HostingRun
+
+        definition, faults = self._definition, Faults()
+        chosen = definition.hosting.buses
+        if buses is not None:
+            chosen = checked_buses(faults, "buses", buses, definition.backend)
+        _check_workers(faults, jobs, scheduler)
+        faults.raise_any()
+        run = HostingRun(definition, chosen, jobs, scheduler, progress)
+        if out is None:
+            return hosting_of(run.solve())
+        return hosting_of(run.into(Path(out).expanduser(), report=report))
+
+
+def _check_workers(faults: Faults, jobs: int | None, scheduler: Any) -> None:
+    if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= sizes.MAX_JOBS):
+        faults.add(f"jobs: {shown(jobs)} is not a whole number from 1 to {sizes.MAX_JOBS}.")
+    elif scheduler is not None and jobs not in (None, 1):
+        faults.add("jobs: the Dask scheduler decides how many workers there are. Leave it out.")

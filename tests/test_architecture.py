@@ -39,6 +39,7 @@ LAYERS = {
         "constraints",
         "inputs",
         "results",
+        "hosting",
         "report",
         "definition",
         "run",

@@ -4,7 +4,7 @@
 `snapshot` for the further abilities, and `loading` picks an engine for a source. `balanced`
 is the package's own engine, on which `ieee37`, `matpower` and `pandapower` build; `opendss` solves
 unbalanced feeders. `names` finds buses and nodes in any backend, and `differences` gives it
-derivatives if it has none.
+derivatives if it has none. `control_rules` predicts where regulators and capacitors settle.
 """
 
 from powerflow_adapters.backends.inverters import Inverter

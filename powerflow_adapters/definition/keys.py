@@ -18,9 +18,16 @@ from powerflow_adapters.definition import sizes
 from powerflow_adapters.definition.faults import Faults, kinds_of, shown
 from powerflow_adapters.definition.forecast_errors import ONE_POOL, ForecastErrors, forecast_errors
 from powerflow_adapters.definition.given import given_setpoints
+from powerflow_adapters.definition.hosting import STAND_IN, HostingKeys, hosting_keys
 from powerflow_adapters.definition.loads import StudyLoads, study_loads
 from powerflow_adapters.definition.methods import GIVEN, check_given, check_history, checked_methods
-from powerflow_adapters.definition.sites import existing_pv_keys, listed_sites, with_existing_pv
+from powerflow_adapters.definition.sites import (
+    NO_SITE,
+    existing_pv_keys,
+    inverter_table,
+    listed_sites,
+    with_existing_pv,
+)
 from powerflow_adapters.definition.sources import Source, is_pandas, located, source_of
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.inputs import ProfileOptions, Profiles, read_profiles
@@ -53,6 +60,7 @@ KEYS: dict[str, Any] = {
     "ratings": Any,
     "costs": Any,
     "uncertainty": Any,
+    "hosting": Any,
 }
 DEFAULT_SAMPLES = 10_000
 BUILT_IN_PROFILES = {"august-2012": feeders.AUGUST_2012}
@@ -69,6 +77,7 @@ class Definition:
         notes: What the user should know of how the inputs were read.
         rated_places: At how many places a loading is held.
         origin: Of the feeder, for a later export.
+        hosting: The keys of that table.
     """
 
     curtailment: Curtailment
@@ -84,6 +93,9 @@ class Definition:
     notes: tuple[str, ...]
     rated_places: int
     origin: Origin
+    backend: Backend
+    limits: Settings
+    hosting: HostingKeys
 
     def for_methods(self, methods: Sequence[StudyMethod]) -> "Definition":
         """With errors by level if the key asks for that or, without the key, for `calibrated`."""
@@ -123,9 +135,8 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         faults.add(f"seed: {keys['seed']} is negative.")
     settings = _settings(faults, keys, is_paper)
     existing = existing_pv_keys(faults, keys.get("existing_pv", False))
-    sites = listed_sites(
-        faults, keys.get("pv", []), keys.get("inverters", {}), required=existing is None
-    )
+    defaults = inverter_table(faults, "inverters.", keys.get("inverters", {}))
+    sites = listed_sites(faults, keys.get("pv", []), defaults)
     notes: list[str] = []
     if feeder is not None and existing is not None:
         feeder = with_existing_pv(faults, feeder, sites, existing)
@@ -135,9 +146,19 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
             "included, and is never curtailed. With existing_pv = true it follows the profiles."
         )
 
+    hosting = hosting_keys(faults, keys.get("hosting", {}), defaults, feeder, sites)
+    if siteless := not sites and existing is None and "given" not in keys:
+        sites = [STAND_IN]
+    elif not sites and existing is None:
+        faults.add(NO_SITE)
+
     # Columns are matched to sites by name, so files are read only once the sites are known.
     known = sites if feeder is not None or existing is None else []
-    table, profiles = _profiles(faults, keys.get("profiles"), known, folder, "loads" not in keys)
+    # A single site would lend its rating to a column in kW.
+    readers = 2 * known if siteless else known
+    table, profiles = _profiles(faults, keys.get("profiles"), readers, folder, "loads" not in keys)
+    if siteless and profiles:
+        profiles = dataclasses.replace(profiles, series_of_site=profiles.series_of_site[:1])
     zone = (_zone_of(table.data) | table.given).get("timezone") if table else None
     loads = study_loads(faults, keys.get("loads"), feeder, profiles, zone, folder)
     own = None
@@ -176,7 +197,7 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         "loading_max": settings.loading_max or False,
         "uncertainty": errors.record,
         "existing_pv": existing is not None,
-        "pv": [site_entry(site) for site in sites],
+        "pv": [] if siteless else [site_entry(site) for site in sites],
     }
     model = errors.model
     series = [profiles.hours, profiles.load, profiles.pv, profiles.measured_pv]
@@ -211,6 +232,9 @@ def definition_of(given: Mapping[str, Any], folder: Path, source: str = "") -> D
         notes=tuple(dict.fromkeys(notes)),
         rated_places=sum(place.element in held for place in places),
         origin=Origin(str(path.resolve()) if path else None, sorted(checksums.values())),
+        backend=feeder,
+        limits=settings,
+        hosting=hosting,
     )
     # `Study.run` may be given other methods, so only the key decides here.
     return definition.for_methods([])

@@ -12,11 +12,11 @@ from powerflow_adapters.definition.sources import is_pandas
 from powerflow_adapters.opf import Site
 
 SITE_KEYS = {"bus": str | int, "kw": float, "name": str | int, "kva": float, **INVERTER_KEYS}
+NO_SITE = "pv: there is no site. Add [[pv]] with bus and kw, or existing_pv = true."
 
 
-def listed_sites(faults: Faults, given: Any, inverters: Any, *, required: bool) -> list[Site]:
-    """Check `pv` and `inverters`. A faulty site keeps its place, without a bus if that is why."""
-    defaults = _inverter_table(faults, "inverters.", inverters)
+def listed_sites(faults: Faults, given: Any, defaults: Mapping[str, Any]) -> list[Site]:
+    """Check `pv`. A faulty site keeps its place, without a bus if that is why."""
     if is_pandas(given) and given.ndim == 2:
         if given.index.name in SITE_KEYS.keys() - set(given.columns):
             given = given.reset_index()
@@ -25,12 +25,11 @@ def listed_sites(faults: Faults, given: Any, inverters: Any, *, required: bool) 
         hint = "Write [[pv]], with two brackets." if isinstance(given, Mapping) else ""
         faults.add(f"pv: {shown(given)} is not a list of sites. {hint}".strip())
         return []
-    if required and not given:
-        faults.add("pv: there is no site. Add [[pv]] with bus and kw, or existing_pv = true.")
-    elif defaults and not given:
+    if defaults and not given:
         faults.add(
             "inverters: it applies to the sites under [[pv]], and there are none. To change the "
-            "model's own PV, write [existing_pv] in place of [inverters] and existing_pv = true."
+            "model's own PV, write [existing_pv] in place of [inverters] and existing_pv = true. "
+            "The new site of a hosting search takes these keys under [hosting]."
         )
     if len(given) > MAX_SITES:
         faults.add(_too_many("pv", len(given)))
@@ -62,7 +61,7 @@ def listed_sites(faults: Faults, given: Any, inverters: Any, *, required: bool) 
 def existing_pv_keys(faults: Faults, given: bool | Mapping[str, Any]) -> dict[str, Any] | None:
     """What `existing_pv` changes in the model's own PV; None if those are not to be sites."""
     if isinstance(given, Mapping):
-        return _inverter_table(faults, "existing_pv.", given)
+        return inverter_table(faults, "existing_pv.", given)
     return {} if given else None
 
 
@@ -84,7 +83,8 @@ def with_existing_pv(
     return feeder.without_generators()
 
 
-def _inverter_table(faults: Faults, prefix: str, given: Any) -> dict[str, Any]:
+def inverter_table(faults: Faults, prefix: str, given: Any) -> dict[str, Any]:
+    """The usable keys of a table that holds those of an inverter alone."""
     return inverter_keys(faults, prefix, faults.table(prefix, given, INVERTER_KEYS))
 
 

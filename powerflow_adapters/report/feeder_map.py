@@ -32,7 +32,10 @@ class Marker:
 
 @dataclass(frozen=True)
 class FeederMap:
-    """A drawing whose width is `aspect` times its height. `binding_path` is of elements."""
+    """A drawing whose width is `aspect` times its height. `binding_path` is of elements.
+
+    `places` has each bus at shares of the width and the height.
+    """
 
     path: str
     binding_path: str
@@ -40,6 +43,7 @@ class FeederMap:
     markers: Sequence[Marker]
     is_schematic: bool
     is_dense: bool
+    places: Mapping[str, tuple[float, ...]]
 
 
 def draw_feeder(
@@ -97,7 +101,7 @@ def draw_feeder(
     kinds = dict([item for item in kinds.items() if item[0] in at][:_MOST_MARKERS])
     markers = _markers(kinds, at, aspect, is_dense)
     return FeederMap(
-        "".join(sorted(segments)), binding_path, aspect, markers, is_schematic, is_dense
+        "".join(sorted(segments)), binding_path, aspect, markers, is_schematic, is_dense, at
     )
 
 

@@ -49,7 +49,7 @@ def render(record: Record) -> str:
     def blamed(step: int) -> list[str]:
         return [*split_names(steps["elements"][step]), *split_names(steps["nodes"][step])]
 
-    template = _environment().get_template("report.html")
+    template = environment().get_template("report.html")
     page = template.render(
         settings=settings,
         eps=eps,
@@ -83,17 +83,18 @@ def render(record: Record) -> str:
     return re.sub(r"\n{2,}", "\n", page).lstrip()
 
 
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
+def environment() -> jinja2.Environment:
+    """The templates, with the filters and names that they use."""
+    templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         lstrip_blocks=True,
     )
     for name in ("number", "short", "percent", "energy", "counted", "listed"):
-        environment.filters[name] = getattr(formats, name)
-    environment.tests["finite"] = math.isfinite
-    environment.globals.update(
+        templates.filters[name] = getattr(formats, name)
+    templates.tests["finite"] = math.isfinite
+    templates.globals.update(
         SIZE=SIZE,
         FALSE_ALARM=FALSE_ALARM,
         NEAR_TIE=NEAR_TIE,
@@ -103,7 +104,7 @@ def _environment() -> jinja2.Environment:
         FROM_SAMPLES=jb.methods.Calibrated.name,
         FROM_MOMENTS=jb.methods.Moment.name,
     )
-    return environment
+    return templates
 
 
 def _cost_by_period(record: Record) -> dict[str, Any]:

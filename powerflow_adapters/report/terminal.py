@@ -39,15 +39,15 @@ def comparison(record: Record) -> str:
     parts = [heading]
     if record.judged:
         answers = [" ".join([f"{one.heading}.", *one.details]) for one in judgements(record)]
-        parts += [_by_method(record, record.judged, _STATUS_COLUMNS), _wrapped(answers)]
+        parts += [_by_method(record, record.judged, _STATUS_COLUMNS), wrapped(answers)]
     if record.choosers:
         parts += [_by_method(record, record.choosers, _UNSOLVED_COLUMN), _by_period(record)]
     if any(_is_backtested(record.totals[method]) for method in record.choosers):
-        parts.append(_wrapped(by_backtest(record, verdicts_of(record))))
+        parts.append(wrapped(by_backtest(record, verdicts_of(record))))
     if record.ratings or record.outcomes.cap_kw is not None:
         focus = focus_of(record, verdicts_of(record))[1].method
         parts += [_binding(record, focus), _caps(record, focus)]
-    parts.append(_wrapped([*_remarks(record), *(f"Warning: {text}" for text in record.warnings)]))
+    parts.append(wrapped([*_remarks(record), *(f"Warning: {text}" for text in record.warnings)]))
     return "\n\n".join(filter(None, parts))
 
 
@@ -72,7 +72,8 @@ def _is_backtested(totals: dict[str, float]) -> bool:
     return bool(totals["measured_steps"]) or not math.isnan(totals["max_backtest_risk"])
 
 
-def _wrapped(paragraphs: Sequence[str]) -> str:
+def wrapped(paragraphs: Sequence[str]) -> str:
+    """Paragraphs that fit the terminal."""
     return "\n".join(
         textwrap.fill(printable(text), _WIDTH, subsequent_indent="  ") for text in paragraphs
     )
@@ -127,7 +128,7 @@ def _binding(record: Record, method: str) -> str:
     ]
     if not names or method in record.judged:  # whose answer names them
         return ""
-    return _wrapped([f"With {method}, the limits bind at {listed(names, 5)}."])
+    return wrapped([f"With {method}, the limits bind at {listed(names, 5)}."])
 
 
 def _caps(record: Record, method: str) -> str:

@@ -39,7 +39,7 @@ def energy(kwh: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}{'es' if noun[-1] == 's' else 's'}"
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

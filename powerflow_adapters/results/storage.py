@@ -93,14 +93,14 @@ def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
     return json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
-    """The content of a folder's summary.json, if a study wrote it."""
-    path = folder / SUMMARY
+def read_summary(folder: Path, name: str = SUMMARY) -> dict[str, Any]:
+    """The content of a folder's summary, if a study wrote it."""
+    path = folder / name
     try:
         summary = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         raise ResultsError(
-            f"{folder} holds no finished study: there is no {SUMMARY}. "
+            f"{folder} holds no finished study: there is no {name}. "
             "If a run was interrupted, give its command again."
         ) from None
     except (OSError, ValueError) as error:
@@ -189,11 +189,9 @@ def _load_factors(labels: tuple[str, ...], loads: LoadProfiles) -> Iterator[str]
         yield lines(np.array(labels[steps], dtype=object), *cells(loads.series[steps]).T)
 
 
-def _layout(record: Record) -> Iterator[str]:
-    layout, loads = record.layout, record.timeline.loads
-    content = {
-        "nodes": list(record.nodes),
-        "controls": list(record.controls),
+def layout_entries(layout: Layout) -> dict[str, Any]:
+    """What is stored of a layout, for JSON."""
+    return {
         "bus_of_node": list(layout.bus_of_node),
         "source_buses": list(layout.source_buses),
         "aliases": dict(layout.aliases),
@@ -206,6 +204,28 @@ def _layout(record: Record) -> Iterator[str]:
         "load_kva": {bus: [float(s.real), float(s.imag)] for bus, s in layout.load_kva.items()},
         "engine": layout.engine,
         "notes": list(layout.notes),
+    }
+
+
+def stored_layout(stored: Mapping[str, Any]) -> Layout:
+    """The layout that `layout_entries` was given."""
+    layout = Layout(
+        **{f.name: stored[f.name] for f in dataclasses.fields(Layout) if f.name in stored}
+    )
+    return dataclasses.replace(
+        layout,
+        branches=[(start, end) for start, end in layout.branches],
+        coordinates={bus: (x, y) for bus, (x, y) in layout.coordinates.items()},
+        load_kva={bus: complex(*kva) for bus, kva in stored["load_kva"].items()},
+    )
+
+
+def _layout(record: Record) -> Iterator[str]:
+    loads = record.timeline.loads
+    content = {
+        "nodes": list(record.nodes),
+        "controls": list(record.controls),
+        **layout_entries(record.layout),
         "ratings": [dataclasses.asdict(rating) for rating in record.ratings],
         "rated_places": record.rated_places,
     }
@@ -219,16 +239,6 @@ def _layout(record: Record) -> Iterator[str]:
 def _read(folder: Path, summary: dict[str, Any]) -> Record:
     settings = summary["settings"]
     stored = json.loads((folder / "layout.json").read_bytes())
-    layout = Layout(
-        **{f.name: stored[f.name] for f in dataclasses.fields(Layout) if f.name in stored}
-    )
-    layout = dataclasses.replace(
-        layout,
-        branches=[(start, end) for start, end in layout.branches],
-        coordinates={bus: (x, y) for bus, (x, y) in layout.coordinates.items()},
-        load_kva={bus: complex(*kva) for bus, kva in stored["load_kva"].items()},
-    )
-
     times = _table(folder / "timeline.csv", {"time": str, "hours": float, "load": float})
     keys = {"time": times["time"].tolist(), "method": settings["methods"]}
     steps = _grid(folder / "steps.csv", keys, STEP_COLUMNS)
@@ -265,7 +275,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         settings=settings,
         versions=summary["versions"],
         warnings=(*edits, *summary["warnings"]),
-        layout=layout,
+        layout=stored_layout(stored),
         inputs=summary["inputs"],
         descriptions={name: _description(name, summary) for name in settings["methods"]},
         nodes=tuple(stored["nodes"]),

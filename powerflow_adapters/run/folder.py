@@ -6,10 +6,11 @@ import itertools
 import logging
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from powerflow_adapters.results import storage
 from powerflow_adapters.results.fingerprint import changes, file_checksum
@@ -21,7 +22,7 @@ from powerflow_adapters.results.storage import (
     SUMMARY,
     ResultsError,
 )
-from powerflow_adapters.run.journal import Journal
+from powerflow_adapters.run.journal import Codec, Journal
 
 log = logging.getLogger(__name__)
 
@@ -29,18 +30,27 @@ _WORKSPACE = ".jointbounds"
 _REPORT_MARK = b'<meta name="generator" content="jointbounds'
 
 
-class OutputFolder:
+class Outputs(NamedTuple):
+    """The names of the files that one kind of run can leave, and how its journal is kept."""
+
+    tables: Sequence[str]
+    summary: str
+    report: str
+    journal: str
+    codec: Codec | None = None
+
+
+class Folder:
     """A folder that this process has to itself, inside a `with` block.
 
-    summary.json arrives after the tables and leaves after them, so a folder that has one is whole.
-    `report` and `loads` say whether the outputs include those two optional files.
+    The summary arrives after the tables and leaves after them, so a folder that has one is whole.
+    `unwanted` are those of the outputs that this run does not write.
     """
 
-    def __init__(self, path: Path, *, report: bool, loads: bool = False) -> None:
-        self.path = path
-        self._report = report
-        self._wanted = [*DATA_FILES, SUMMARY]
-        self._wanted += [name for name, on in ((LOAD_FACTORS, loads), (REPORT, report)) if on]
+    def __init__(self, path: Path, outputs: Outputs, unwanted: Sequence[str] = ()) -> None:
+        self.path, self._outputs = path, outputs
+        names = (*outputs.tables, outputs.summary, outputs.report)
+        self._wanted = [name for name in names if name not in unwanted]
         self._workspace = path / _WORKSPACE
 
     def __enter__(self) -> Self:
@@ -58,7 +68,7 @@ class OutputFolder:
             raise ResultsError(
                 f"{self.path} cannot take the results: {error.strerror}. Choose another folder."
             ) from None
-        self.journal = Journal(self._workspace / "progress.sqlite")
+        self.journal = Journal(self._workspace / self._outputs.journal, self._outputs.codec)
         try:
             self._refuse_others_files(self.journal)
         except BaseException:
@@ -75,7 +85,8 @@ class OutputFolder:
         return summary.get("inputs") == inputs and all(
             (self.path / name).is_file()
             and file_checksum(self.path / name) == summary["files"].get(name)
-            for name in storage.files_of(summary)
+            for name in self._outputs.tables
+            if name in self._wanted
         )
 
     def make_room(self, inputs: Mapping[str, str]) -> None:
@@ -91,13 +102,17 @@ class OutputFolder:
             )
         self._set_aside()
 
-    def publish(self, record: Record) -> None:
-        """Write all outputs."""
-        files = storage.data_files(record)
-        staged = {name: self._workspace / name for name in (*files, SUMMARY)}
+    def put(
+        self,
+        tables: Mapping[str, Iterable[str]],
+        summary: Callable[[Mapping[str, str]], str],
+        inputs: Mapping[str, str],
+    ) -> None:
+        """Write the tables, and the summary that is made from their checksums."""
+        staged = {name: self._workspace / name for name in (*tables, self._outputs.summary)}
         try:
-            checksums = {name: _write(staged[name], pieces) for name, pieces in files.items()}
-            _write(staged[SUMMARY], [storage.summary_text(record, checksums)])
+            checksums = {name: _write(staged[name], pieces) for name, pieces in tables.items()}
+            _write(staged[self._outputs.summary], [summary(checksums)])
             self.journal.note_written(checksums.values())
             self._refuse_others_files(self.journal)  # a long run gives them time to appear
             self._set_aside()
@@ -106,33 +121,33 @@ class OutputFolder:
         finally:
             for path in staged.values():
                 path.unlink(missing_ok=True)
-        self.journal.forget(record.inputs)
-        self.complete(record)
+        self.journal.forget(inputs)
 
-    def complete(self, record: Record) -> None:
-        """Add the report, if it is wanted and missing."""
-        if self._report and not (self.path / REPORT).exists():
-            write_report(record, self.path / REPORT, scratch=self._workspace / REPORT)
+    def add_report(self, render: Callable[[], str]) -> None:
+        """If it is wanted and missing."""
+        name = self._outputs.report
+        if name in self._wanted and not (self.path / name).exists():
+            write_page(render, self.path / name, scratch=self._workspace / name)
 
     def _summary(self) -> dict[str, Any]:
         with suppress(ResultsError):
-            return storage.read_summary(self.path)
+            return storage.read_summary(self.path, self._outputs.summary)
         return {}
 
     def _own_files(self, journal: Journal | None) -> list[str]:
-        """The outputs of an earlier study that are here, summary.json last."""
-        summary = self._summary()
+        """The outputs of an earlier study that are here, the summary last."""
+        summary, outputs = self._summary(), self._outputs
 
         def is_own(path: Path) -> bool:
-            if path.name == REPORT:
+            if path.name == outputs.report:
                 return _is_report(path)
-            if path.name == SUMMARY:
+            if path.name == outputs.summary:
                 return bool(summary)
             if path.name in summary.get("files", ()):
                 return True
             return journal is not None and journal.was_written(file_checksum(path))
 
-        paths = [self.path / name for name in (*DATA_FILES, LOAD_FACTORS, REPORT, SUMMARY)]
+        paths = [self.path / name for name in (*outputs.tables, outputs.report, outputs.summary)]
         return [path.name for path in paths if path.is_file() and is_own(path)]
 
     def _refuse_others_files(self, journal: Journal | None) -> None:
@@ -159,13 +174,40 @@ class OutputFolder:
         log.warning("The earlier results are now in %s.", earlier)
 
 
-def write_report(record: Record, path: Path, *, scratch: Path | None = None) -> None:
-    """Write the report as a whole or not at all. It replaces nothing but another report."""
-    from powerflow_adapters.report.page import render  # Jinja is slow to import
+class OutputFolder(Folder):
+    """A study's. `report` and `loads` say whether the outputs include those two optional files."""
 
+    def __init__(self, path: Path, *, report: bool, loads: bool = False) -> None:
+        outputs = Outputs((*DATA_FILES, LOAD_FACTORS), SUMMARY, REPORT, "progress.sqlite")
+        unwanted = [name for name, on in ((LOAD_FACTORS, loads), (REPORT, report)) if not on]
+        super().__init__(path, outputs, unwanted)
+
+    def publish(self, record: Record) -> None:
+        """Write all outputs."""
+        self.put(storage.data_files(record), partial(storage.summary_text, record), record.inputs)
+        self.complete(record)
+
+    def complete(self, record: Record) -> None:
+        """Add the report, if it is wanted and missing."""
+        self.add_report(partial(_rendered, record))
+
+
+def write_report(record: Record, path: Path) -> None:
+    """Write a study's report."""
+    write_page(partial(_rendered, record), path)
+
+
+def write_page(render: Callable[[], str], path: Path, *, scratch: Path | None = None) -> None:
+    """Write a report as a whole or not at all. It replaces nothing but another report."""
     if os.path.lexists(path) and not (path.is_file() and _is_report(path)):
         raise ResultsError(f"{path} exists and is not a study's report. Choose another name.")
-    write_whole(path, [render(record)], scratch=scratch)
+    write_whole(path, [render()], scratch=scratch)
+
+
+def _rendered(record: Record) -> str:
+    from powerflow_adapters.report.page import render  # Jinja is slow to import
+
+    return render(record)
 
 
 def write_whole(path: Path, pieces: Iterable[str | bytes], *, scratch: Path | None = None) -> None:

@@ -4,9 +4,10 @@ import json
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,23 @@ from powerflow_adapters.results.storage import ResultsError
 _SECONDS_BETWEEN_COMMITS = 0.4
 
 
+class Codec(NamedTuple):
+    """From a part of a run to a text and two blobs, and back."""
+
+    encode: Callable[[Any], tuple[str, bytes, bytes]]
+    decode: Callable[[str, bytes, bytes], Any]
+
+
 class Journal:
     """An SQLite file that one process holds at a time. The system frees it when that one ends.
 
-    Steps are filed under the fingerprint of their inputs, so runs never see each other's.
+    Steps are filed under the fingerprint of their inputs, so runs never see each other's. They
+    are `Outcomes`, unless another codec is given.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._waiting: list[tuple[str, int, Outcomes]] = []
+    def __init__(self, path: Path, codec: Codec | None = None) -> None:
+        self._path, self._codec = path, codec or Codec(_encoded, _decoded)
+        self._waiting: list[tuple[str, int, Any]] = []
         self._committed_at = time.monotonic()
         with self._explained():
             self._db = sqlite3.connect(path, timeout=0.5)
@@ -50,7 +59,7 @@ class Journal:
         finally:
             self._db.close()
 
-    def add(self, inputs: Mapping[str, str], start: int, part: Outcomes) -> None:
+    def add(self, inputs: Mapping[str, str], start: int, part: Any) -> None:
         """Keep solved steps. Parts that come in quick succession reach the disk together."""
         self._waiting.append((_key(inputs), start, part))
         if time.monotonic() - self._committed_at >= _SECONDS_BETWEEN_COMMITS:
@@ -58,18 +67,18 @@ class Journal:
 
     def commit(self) -> None:
         """Put all steps that were added on the disk."""
-        rows = [(key, start, *_encoded(part)) for key, start, part in self._waiting]
+        rows = [(key, start, *self._codec.encode(part)) for key, start, part in self._waiting]
         with self._explained(), self._db:
             self._db.executemany("INSERT INTO parts VALUES (?, ?, ?, ?, ?)", rows)
         self._waiting.clear()
         self._committed_at = time.monotonic()
 
-    def parts(self, inputs: Mapping[str, str]) -> Iterator[tuple[int, Outcomes]]:
+    def parts(self, inputs: Mapping[str, str]) -> Iterator[tuple[int, Any]]:
         """The steps that were solved with these inputs, each run of them with its first index."""
         query = "SELECT start, shape, texts, numbers FROM parts WHERE inputs = ?"
         with self._explained():
             for start, *encoded in self._db.execute(query, [_key(inputs)]):
-                yield start, _decoded(*encoded)
+                yield start, self._codec.decode(*encoded)
 
     def latest_inputs(self) -> dict[str, str] | None:
         """The fingerprint of the run that was interrupted last."""

@@ -9,17 +9,15 @@ import secrets
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from threadpoolctl import threadpool_limits
 
 from powerflow_adapters.definition.faults import StudyError
 from powerflow_adapters.results.fingerprint import code_digest, file_checksums
-from powerflow_adapters.results.outcomes import Outcomes
-from powerflow_adapters.run.steps import StepSolver
 
 log = logging.getLogger(__name__)
 
@@ -34,15 +32,26 @@ class WorkerError(RuntimeError):
     """Workers failed. The steps that were solved before are not lost."""
 
 
+class Solver(Protocol):
+    """What a worker is sent. Its items are a study's steps, or the buses of a hosting search."""
+
+    @property
+    def checksums(self) -> Mapping[str, str]:
+        """Of the files that the feeder was read from, by path."""
+
+    def solve(self, start: int, items: Any, seconds: float, /) -> Any:
+        """Answer the items in order, until all are done or the time is up."""
+
+
 class Pool(NamedTuple):
     """Started workers.
 
     Attributes:
-        submit: Takes the arguments of `StepSolver.solve`.
+        submit: Takes the arguments of `Solver.solve`.
         capacity: How many tasks to keep under way: two for each worker, so that none waits.
     """
 
-    submit: Callable[..., Future[Outcomes]]
+    submit: Callable[..., Future[Any]]
     capacity: Callable[[], int]
 
 
@@ -51,7 +60,7 @@ class _Run(NamedTuple):
     code: str
 
 
-def can_travel(solver: StepSolver) -> bool:
+def can_travel(solver: Solver) -> bool:
     """Whether the solver can be sent to another process."""
     with suppress(StudyError):
         return bool(_packed(solver, _importable_pickle))
@@ -59,7 +68,7 @@ def can_travel(solver: StepSolver) -> bool:
 
 
 @contextmanager
-def processes(solver: StepSolver, jobs: int) -> Iterator[Pool]:
+def processes(solver: Solver, jobs: int) -> Iterator[Pool]:
     """Local processes, which end with this block or with this process, however that ends."""
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
@@ -70,7 +79,7 @@ def processes(solver: StepSolver, jobs: int) -> Iterator[Pool]:
     workers_end, lifeline = context.Pipe(duplex=False)
     executor = ProcessPoolExecutor(jobs, context, _start_process, (packed, workers_end))
 
-    def submit(*task: Any) -> Future[Outcomes]:
+    def submit(*task: Any) -> Future[Any]:
         with _ctrl_c_deferred():  # this call may start a process
             return executor.submit(_work_in_process, run, *task)
 
@@ -88,7 +97,7 @@ def processes(solver: StepSolver, jobs: int) -> Iterator[Pool]:
 
 
 @contextmanager
-def cluster(solver: StepSolver, scheduler: Any) -> Iterator[Pool]:
+def cluster(solver: Solver, scheduler: Any) -> Iterator[Pool]:
     """The workers of a Dask scheduler, given by its address or by a client."""
     try:
         import cloudpickle
@@ -128,7 +137,7 @@ def cluster(solver: StepSolver, scheduler: Any) -> Iterator[Pool]:
             client.close()
 
 
-def _importable_pickle(solver: StepSolver) -> bytes:
+def _importable_pickle(solver: Solver) -> bytes:
     """A pickle only names its classes, and a new process cannot import a notebook."""
     packed = pickle.dumps(solver)
     if b"__main__" in packed and not os.path.isfile(
@@ -138,7 +147,7 @@ def _importable_pickle(solver: StepSolver) -> bytes:
     return packed
 
 
-def _packed(solver: StepSolver, dumps: Callable[[Any], bytes]) -> bytes:
+def _packed(solver: Solver, dumps: Callable[[Any], bytes]) -> bytes:
     try:
         return dumps(solver)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
@@ -174,7 +183,7 @@ def _start_process(packed: bytes, lifeline: Any) -> None:
     threading.Thread(target=end_when_cut, daemon=True).start()
 
 
-def _work_in_process(run: _Run, *task: Any) -> Outcomes:
+def _work_in_process(run: _Run, *task: Any) -> Any:
     _between_tasks.release()
     try:
         return _work(_local.packed, run, *task)
@@ -182,7 +191,7 @@ def _work_in_process(run: _Run, *task: Any) -> Outcomes:
         _between_tasks.acquire()
 
 
-def _work(packed: bytes, run: _Run, *task: Any) -> Outcomes:
+def _work(packed: bytes, run: _Run, *task: Any) -> Any:
     if getattr(_local, "run", None) != run:
         if run.code != code_digest():
             raise WorkerError("A worker runs another version of jointbounds. Install the same.")

@@ -9,9 +9,9 @@ _SECONDS_BETWEEN_LOG_LINES = 10.0
 class Progress:
     """Rewrites its line on a terminal, and adds one now and then to a log file."""
 
-    def __init__(self, total: int, done: int, *, shown: bool) -> None:
+    def __init__(self, total: int, done: int, *, shown: bool, items: str = "steps") -> None:
         self._total, self._done, self._resumed = total, done, done
-        self._shown = shown
+        self._shown, self._items = shown, items
         self._terminal = shown and sys.stderr.isatty()
         self._started = self._printed = time.monotonic()
 
@@ -25,7 +25,9 @@ class Progress:
             return
         self._printed, elapsed = now, now - self._started
         left = elapsed * (self._total - self._done) / (self._done - self._resumed)
-        line = f"{self._done:,} of {self._total:,} steps ({self._done * 100 // self._total} %)"
+        line = (
+            f"{self._done:,} of {self._total:,} {self._items} ({self._done * 100 // self._total} %)"
+        )
         line += f" in {_duration(elapsed)}" if finished else f", about {_duration(left)} to go"
         sys.stderr.write(f"\r{line:<70}" if self._terminal else f"{line}\n")
         sys.stderr.flush()

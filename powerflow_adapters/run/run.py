@@ -23,7 +23,7 @@ from powerflow_adapters.run.folder import OutputFolder
 from powerflow_adapters.run.journal import Journal
 from powerflow_adapters.run.progress import Progress
 from powerflow_adapters.run.steps import StepSolver
-from powerflow_adapters.run.workers import solve_steps
+from powerflow_adapters.run.workers import runs_of, solve_steps
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +131,7 @@ class Run:
             solve_steps(
                 solver,
                 definition.timeline,
-                _runs_of(~solved),
+                runs_of(~solved),
                 deliver,
                 jobs=self.jobs,
                 scheduler=self.scheduler,
@@ -173,9 +173,3 @@ class Run:
             first = self.definition.timeline.labels[steps[0]]
             when = first if len(steps) == 1 else f"{len(steps):,} steps, the first {first}"
             yield f"{methods} at {when}: {sentence}"
-
-
-def _runs_of(flags: NDArray[np.bool_]) -> list[range]:
-    """The stretches of consecutive true flags."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]

@@ -1,4 +1,4 @@
-"""How the steps of a study are shared out: to this process, or to a pool of workers."""
+"""How a study's steps, or a search's buses, are shared out: to this process, or to workers."""
 
 import os
 import time
@@ -7,11 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from powerflow_adapters.results.outcomes import Outcomes, Timeline
 from powerflow_adapters.run import pools
-from powerflow_adapters.run.steps import StepSolver
 
 # Steps differ in cost by a factor of thousands, so a task is bounded by time. It hands back
 # the steps that it did not reach.
@@ -22,12 +22,12 @@ _SECONDS_BEFORE_JOBS = 1.5
 _SECONDS_WORTH_JOBS = 3.0
 _MOST_AUTOMATIC_JOBS = 4
 
-Deliver = Callable[[int, Outcomes], None]
+Deliver = Callable[[int, Any], None]
 
 
 def solve_steps(
-    solver: StepSolver,
-    timeline: Timeline,
+    solver: pools.Solver,
+    items: Any,
     missing: list[range],
     deliver: Deliver,
     *,
@@ -38,7 +38,7 @@ def solve_steps(
     todo = deque(missing)
     if scheduler is None and jobs in (None, 1):
         jobs = min(_cores(), _MOST_AUTOMATIC_JOBS) if jobs is None else 1
-        _solve_here(solver, timeline, todo, deliver, may_hand_over=jobs > 1)
+        _solve_here(solver, items, todo, deliver, may_hand_over=jobs > 1)
     if not todo:
         return
     if scheduler is None:
@@ -46,7 +46,13 @@ def solve_steps(
     else:
         pool = pools.cluster(solver, scheduler)
     with pool as started:
-        _solve_with(started, timeline, todo, deliver)
+        _solve_with(started, items, todo, deliver)
+
+
+def runs_of(flags: NDArray[np.bool_]) -> list[range]:
+    """The stretches of consecutive true flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
 
 
 def _cores() -> int:
@@ -67,8 +73,8 @@ def _put_back(todo: deque[range], steps: range) -> None:
 
 
 def _solve_here(
-    solver: StepSolver,
-    timeline: Timeline,
+    solver: pools.Solver,
+    items: Any,
     todo: deque[range],
     deliver: Deliver,
     may_hand_over: bool,
@@ -79,7 +85,7 @@ def _solve_here(
     with threadpool_limits(1):
         while todo:
             steps = _take(todo, _STEPS_A_TASK)
-            part = solver.solve(steps.start, timeline[steps.start : steps.stop], _SECONDS_A_TASK)
+            part = solver.solve(steps.start, items[steps.start : steps.stop], _SECONDS_A_TASK)
             deliver(steps.start, part)
             _put_back(todo, steps[len(part) :])
             done += len(part)
@@ -91,13 +97,13 @@ def _solve_here(
                 may_hand_over = False
 
 
-def _solve_with(pool: pools.Pool, timeline: Timeline, todo: deque[range], deliver: Deliver) -> None:
-    running: dict[Future[Outcomes], range] = {}
+def _solve_with(pool: pools.Pool, items: Any, todo: deque[range], deliver: Deliver) -> None:
+    running: dict[Future[Any], range] = {}
     while todo or running:
         while todo and (idle := pool.capacity() - len(running)) > 0:
             fair_share = -(-sum(map(len, todo)) // idle)
             steps = _take(todo, min(_STEPS_A_TASK, fair_share))
-            task = (steps.start, timeline[steps.start : steps.stop], _SECONDS_A_TASK)
+            task = (steps.start, items[steps.start : steps.stop], _SECONDS_A_TASK)
             running[pool.submit(*task)] = steps
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             steps, part = running.pop(future), future.result()

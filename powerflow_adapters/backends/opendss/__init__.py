@@ -8,7 +8,7 @@ gives the layout, with notes on all `omissions`.
 Solving: `flow` solves one point in the engine, at the loads that `demand` sets and with `controls`
 held or settled by the `clock`, and `jacobian` linearises there. `sampler` answers batches around
 that point without the engine, with `load_models` and the sweeps of `levels`. `solver` chooses
-between them, and reads its `meters`.
+between them, and reads its `meters`. `sensors` are those that the controls read.
 
 `export` and `export_sites` write a step as a script. `backend` puts all behind the protocol.
 """

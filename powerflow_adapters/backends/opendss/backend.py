@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.backends.control_rules import ControlRules
 from powerflow_adapters.backends.differences import divergence, require_one_draw
 from powerflow_adapters.backends.loads import Load, Shapes
 from powerflow_adapters.backends.opendss import description, export, shapes
@@ -21,6 +23,7 @@ from powerflow_adapters.backends.opendss.flow import EngineEquations
 from powerflow_adapters.backends.opendss.meters import Meters
 from powerflow_adapters.backends.opendss.places import SEASONS_NOTE, Places, has_seasons
 from powerflow_adapters.backends.opendss.script import engine_says
+from powerflow_adapters.backends.opendss.sensors import OtherRules, Sensors
 from powerflow_adapters.backends.opendss.solver import Batch, Point, Solver
 from powerflow_adapters.backends.opendss.wiring import Wiring
 from powerflow_adapters.backends.protocol import (
@@ -182,6 +185,21 @@ class OpenDSSBackend:
         self._move_to(self._controls.read())
         return at_rest
 
+    def control_rules(self) -> ControlRules | None:
+        """By which the controls move; None if some follow others."""
+        if not (self._positions and self._circuit.controls_act):
+            return None
+        with suppress(OtherRules):
+            rules = Sensors(self._circuit.dss).rules
+            # Several controls may share a capacitor.
+            return rules if len(rules.delays) == len(self._positions) else None
+        return None
+
+    def sensed(self, injections: Injections) -> NDArray[np.float64]:
+        """What the controls of `control_rules` sense, of shape (draws, sensors)."""
+        sensors = self._sensors = self._sensors or Sensors(self._circuit.dss)
+        return sensors.of(self._solver.read(self._batch(injections), sensors.meters))
+
     def generators(self) -> Sequence[Generator]:
         """Every PVSystem and Generator in service."""
         return self._generators
@@ -205,6 +223,9 @@ class OpenDSSBackend:
     def _move_to(self, positions: dict[str, float]) -> None:
         self._controls.write(positions)
         self._positions = positions
+        # These read through the transformers, so they hold only until a tap moves.
+        self._last_meters: tuple[object, Meters] | None = None
+        self._sensors: Sensors | None = None
         self._solver.take_up_positions()
 
     def _run_controls(self, start: dict[str, float], point: Point) -> bool:
@@ -231,7 +252,10 @@ class OpenDSSBackend:
     def _meters(self, places: NDArray[np.intp]) -> Meters:
         if not np.size(places):
             return self._nodes
-        return self._nodes.followed_by(self._places.meters(places))
+        key = (places := np.asarray(places)).dtype, places.shape, places.tobytes()
+        if self._last_meters is None or self._last_meters[0] != key:
+            self._last_meters = key, self._nodes.followed_by(self._places.meters(places))
+        return self._last_meters[1]
 
     def _batch(self, injections: Injections) -> Batch:
         load, factors = injections.load_scale[:, None], injections.load_factors

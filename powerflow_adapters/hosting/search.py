@@ -1,0 +1,186 @@
+"""The capacity of a bus: the first edge over all steps, confirmed in the nonlinear power flow."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from powerflow_adapters.hosting.moves import Moves
+from powerflow_adapters.hosting.probe import Probe, Prober, distance_of
+from powerflow_adapters.hosting.question import Placed, Question
+from powerflow_adapters.hosting.screen import Screen, Suspect
+from powerflow_adapters.hosting.walk import Edge, Walk
+from powerflow_adapters.opf.grid import Array, Indices
+from powerflow_adapters.results.capacities import Capacity
+
+RESTLESS = (
+    "Regulators or capacitors do not come to rest at some ratings. Those were judged at the "
+    "positions where the controls were stopped."
+)
+UNCONFIRMED = (
+    "The risk could not be confirmed near the first limit, so the capacity was lowered until it "
+    "could. It may be more than 2 % too low."
+)
+
+# In deviations: what the interval of a confirmed risk needs, and what is too little to search for.
+_ALLOWANCE, _WORTH_A_SEARCH = 0.012, 0.06
+# Many steps come close to the one that decides. Giving up so many rungs spares solving them.
+_SPARED_RUNGS = 2
+_ROUNDS = 8
+# As a share of the feeder's load.
+_FIRST_GUESS = 0.5
+
+
+class Search:
+    """Answers a question bus by bus. An answer does not depend on those before it."""
+
+    def __init__(self, question: Question) -> None:
+        self._question, self._ladder = question, question.ladder
+        self._quantile = distance_of(question.settings.eps)
+        self._lead = int(np.lexsort((question.timeline.load_scale, -question.sun))[0])
+        self._sunny = np.flatnonzero(question.sun > 0)
+        self._screens: dict[float, Screen] = {}
+
+    def without_new_site(self) -> Capacity | None:
+        """What every bus gets if some step is unsafe as the feeder is."""
+        with self._restored():
+            prober, steps = self._base, np.arange(len(self._question.timeline))
+            screen, top = self._screen(self._quantile), prober.at(self._lead, 0)
+            for suspect in self._suspects(screen, prober, steps, top, self._moves):
+                probe = prober.at(suspect.step, 0)
+                if probe.keeps(self._quantile + _WORTH_A_SEARCH):
+                    continue
+                if (
+                    probe.diverged
+                    or (risk := prober.risk(probe)).high > self._question.settings.eps
+                ):
+                    share = 1.0 if probe.diverged else risk.value
+                    return self._answer(prober, "", Edge(probe, probe), share)
+        return None
+
+    def capacity(self, bus: str) -> Capacity:
+        """At a feeder that is safe without the new site."""
+        with self._restored():
+            prober, eps = Prober(Placed(self._question, bus)), self._question.settings.eps
+            needed = self._quantile + _ALLOWANCE
+            # Where an inverter clips, a step's probes overstate its risk. That holds for no other.
+            own: dict[int, float] = {}
+            confirmed: Capacity | None = None
+            for round_ in range(2 * _ROUNDS):
+                edge = self._first_edge(prober, needed, own)
+                safe = edge.safe if edge else self._riskiest_at_the_top(prober)
+                if not safe.rung:
+                    return confirmed or self._answer(prober, bus, edge, prober.risk(safe).value)
+                risk = prober.risk(safe)
+                fitting = self._quantile + _ALLOWANCE + safe.distance - distance_of(risk.value)
+                if risk.high > eps:
+                    if confirmed:
+                        return confirmed
+                    own.clear()
+                    needed = max(needed, min(fitting, self._quantile + 1)) + _ALLOWANCE * 2**round_
+                    continue
+                confirmed = self._answer(prober, bus, edge, risk.value)
+                asked = own.get(safe.step, needed)
+                is_close = safe.distance < asked + 0.5
+                if not (edge and is_close and fitting < asked - _WORTH_A_SEARCH):
+                    break
+                own[safe.step] = max(fitting, asked - 0.5)
+            return confirmed or self._retreat(
+                prober, bus, Edge(safe, edge.unsafe if edge else safe)
+            )
+
+    @contextmanager
+    def _restored(self) -> Iterator[None]:
+        feeder = self._base.placed.feeder
+        try:
+            _ = self._moves
+            feeder.move_controls(feeder.file_positions)
+            yield
+        finally:
+            feeder.move_controls(feeder.file_positions)
+
+    @cached_property
+    def _base(self) -> Prober:
+        return Prober(Placed(self._question, self._question.sites[-1].bus))
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return Moves(self._base.placed, self._lead, self._base.at(self._lead, 0).positions)
+
+    @cached_property
+    def _base_positions(self) -> Array:
+        """Where the controls settle at each step without the new site."""
+        steps = range(len(self._question.timeline) if self._base.placed.settles else 1)
+        return np.array([self._moves.vector(self._base.settled(step, 0)[0]) for step in steps])
+
+    def _screen(self, distance: float) -> Screen:
+        """For rows that must keep this distance together."""
+        reach = float(np.ceil(50 * distance) / 50)
+        if reach not in self._screens:
+            self._screens[reach] = Screen(self._base, self._moves, self._lead, reach)
+        return self._screens[reach]
+
+    def _suspects(
+        self, screen: Screen, prober: Prober, steps: Indices, top: Probe, moves: Moves
+    ) -> list[Suspect]:
+        def seen() -> Array:
+            own = [self._moves.vector(probe.positions) for probe in prober.made.values()]
+            return np.vstack([self._base_positions, *own])
+
+        return screen.suspects(prober, steps, top, moves, seen)
+
+    def _first_edge(self, prober: Prober, needed: float, own: dict[int, float]) -> Edge | None:
+        def walk(step: int) -> Walk:
+            return Walk(prober, moves, own.get(step, needed))
+
+        lead, screen, moves = self._lead, self._screen(needed), self._moves
+        edge = walk(lead).some_edge(lead, self._first_guess(prober))
+        highest = edge.safe if edge else prober.at(lead, self._ladder.top)
+        if not (top := highest.rung):
+            return edge
+        moves = moves.beside(prober.placed, highest)
+        for low, high, step in self._suspects(screen, prober, self._sunny, highest, moves):
+            if low >= top:
+                break
+            if edge and low >= top - _SPARED_RUNGS:
+                below = prober.at(edge.safe.step, low)
+                if below.keeps(own.get(below.step, needed)):
+                    return Edge(below, edge.unsafe)
+            edge = walk(step).first_edge(step, low, min(high, top)) or edge
+            top = edge.safe.rung if edge else top
+        return edge
+
+    def _first_guess(self, prober: Prober) -> int:
+        prober.made.setdefault((self._lead, 0), self._base.at(self._lead, 0))
+        return self._ladder.rung(_FIRST_GUESS * max(prober.placed.feeder.load_kw(None), 1.0))
+
+    def _riskiest_at_the_top(self, prober: Prober) -> Probe:
+        probes = [probe for probe in prober.made.values() if probe.rung == self._ladder.top]
+        return min(probes, key=lambda probe: probe.distances.min())
+
+    def _retreat(self, prober: Prober, bus: str, edge: Edge) -> Capacity:
+        """Where probes are no guide to the risk, only confirmed ratings count."""
+        safe, unsafe = edge
+        while (risk := prober.risk(safe)).high > self._question.settings.eps and safe.rung:
+            safe = prober.at(safe.step, self._ladder.rung(0.8 * self._ladder.kw(safe.rung)))
+        answer = self._answer(prober, bus, Edge(safe, unsafe), risk.value)
+        return answer._replace(warnings=(*answer.warnings, UNCONFIRMED))
+
+    def _answer(self, prober: Prober, bus: str, edge: Edge | None, risk: float) -> Capacity:
+        rung = edge.safe.rung if edge else self._ladder.top
+        below = [probe for probe in prober.made.values() if probe.rung <= rung]
+        restless = any(not (probe.at_rest or probe.diverged) for probe in below)
+        kw, warnings = self._ladder.kw(rung), (RESTLESS,) if restless else ()
+        if edge is None:
+            return Capacity(bus, kw, "unlimited", "", "", "", risk, warnings)
+        unsafe, setup = edge.unsafe, prober.placed.setup
+        kind, element = "divergence", ""
+        if not unsafe.diverged:
+            row = int(np.argmin(-unsafe.mean / np.maximum(unsafe.std, 1e-14)))
+            element, nodes = setup.limits.elements[row], len(setup.voltage.elements)
+            is_flow = row >= nodes * len(setup.voltage.sides)
+            kind = "loading" if is_flow else "overvoltage" if row < nodes else "undervoltage"
+        status = "limited" if unsafe.rung else "unsafe"
+        time = self._question.timeline.labels[unsafe.step]
+        return Capacity(bus, kw, status, kind, element, time, risk, warnings)
