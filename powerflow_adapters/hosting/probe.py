@@ -86,12 +86,17 @@ def distance_of(risk: float) -> float:
 
 
 class Prober:
-    """Makes the probes of one bus, each once. They leave the controls anywhere."""
+    """Makes the probes of one bus, each once. They leave the controls anywhere.
+
+    Attributes:
+        overloaded: The elements that some probe found overloaded with every site off.
+    """
 
     def __init__(self, placed: Placed) -> None:
         self.placed, self.ladder = placed, placed.question.ladder
         self.grid = _WithKnownSlopes(placed)
         self.made: dict[tuple[int, int], Probe] = {}
+        self.overloaded: set[str] = set()
         self._quantile = distance_of(placed.question.settings.eps)
 
     def at(self, step: int, rung: int) -> Probe:
@@ -126,13 +131,13 @@ class Prober:
     def _rows(self, problem: StepProblem) -> tuple[Array, Array, Array]:
         count, factor = len(problem.setup.limits.elements), problem.setup.errors.factor
         nothing = np.zeros(count), np.zeros((count, 1))
+        self.overloaded.update(problem.loading.overloaded)
         if problem.noiseless:
             excess = problem.excess(problem.setup.plant.idle)[0]
             return (excess if np.isfinite(excess).all() else np.full(count, np.inf)), *nothing
         smooth, x, direction = Smooth(problem, self.grid), problem.sites.idle, problem.more_sun()
-        touching = smooth.black_box().touching
         for turn in range(_MOST_TURNS):
-            if (rows := touching(x, self._quantile * factor @ direction)) is None:
+            if (rows := smooth.touching(x, self._quantile * factor @ direction)) is None:
                 return np.full(count, np.inf), *nothing
             at = rows.margins(x)
             if not turn:

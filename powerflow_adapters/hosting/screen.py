@@ -84,25 +84,35 @@ class Screen:
         self._kept: dict[bytes, tuple[Array, Array]] = {}
 
     def suspects(
-        self, prober: Prober, steps: Indices, top: Probe, moves: Moves, seen: Callable[[], Array]
-    ) -> list[Suspect]:
-        """Up to a probe of the lead step, the lowest first.
+        self,
+        prober: Prober,
+        steps: Indices,
+        top: Probe,
+        moves: Moves,
+        seen: Callable[[], Array],
+        ceiling: Callable[[], float] = lambda: np.inf,
+    ) -> Iterator[Suspect]:
+        """Up to a probe of the lead step, low ones first.
 
-        `seen` gives positions between which the controls stay, if their rules cannot tell.
+        Args:
+            seen: Gives positions between which the controls stay, if their rules cannot tell.
+            ceiling: Gives the rung from which no more are wanted, which may sink on the way.
         """
         end = self._end(prober, top) if top.rung else self._bottom
         if self._bottom is None or end is None:
-            return [Suspect(0, top.rung, step) for step in steps.tolist()]
-        bulges = self._bulges(end)
+            yield from (Suspect(0, top.rung, step) for step in steps.tolist())
+            return
+        bulges, ladder = self._bulges(end), prober.ladder
         doubt = self._doubt(end, bulges)
         between = seen() if doubt is None else None
-        found: list[Suspect] = []
         for first in range(0, len(steps), self._size):
             some = steps[first : first + self._size]
             rows, sensed = self._spans(end, some, bulges)
-            cells = _Cells(moves, rows, sensed, self._bottom.probe, top)
-            found += _stretches(prober, some, top.rung, *cells.suspects(doubt, between))
-        return sorted(found)
+            cells = _Cells(moves, rows, sensed, (self._bottom.probe, top), doubt, between)
+            for start, band in cells.bands():
+                if ladder.rung(start / _CELLS * ladder.kw(top.rung)) >= ceiling():
+                    break
+                yield from sorted(_stretches(prober, some, top.rung, cells.refined(band)))
 
     def _end(self, prober: Prober, probe: Probe) -> _End | None:
         """The slopes are those before clipping and curves, which only narrow the spread."""
@@ -178,36 +188,64 @@ class Screen:
         return None
 
 
+class _Near(NamedTuple):
+    """Cells that may fail, in the order of their steps, and the rows in which any of them may."""
+
+    steps: Indices
+    starts: Indices
+    width: int
+    columns: Indices
+
+
 class _Cells:
     """Stretches of ratings at some steps, in units of 1 / `_CELLS` of the highest."""
 
-    def __init__(self, moves: Moves, rows: Span, sensed: Span, bottom: Probe, top: Probe) -> None:
+    def __init__(
+        self,
+        moves: Moves,
+        rows: Span,
+        sensed: Span,
+        ends: tuple[Probe, Probe],
+        doubt: Array | None,
+        between: Array | None,
+    ) -> None:
         self._moves, self._rows, self._sensed = moves, rows, sensed
-        self._ends = np.array([moves.vector(probe.positions) for probe in (bottom, top)])
-        self._cuts = _CUTS if top.rung else ((1, 0.0),)
+        self._doubt, self._between = doubt, between
+        self._ends = np.array([moves.vector(probe.positions) for probe in ends])
+        self._cuts = _CUTS if ends[1].rung else ((1, 0.0),)
 
-    def suspects(self, doubt: Array | None, between: Array | None) -> tuple[Indices, Indices, int]:
-        """The step and the start of each that may fail, in order, and their width."""
-        steps, width = np.arange(len(self._rows.bottom)), _CELLS
-        starts, moves = np.zeros_like(steps), self._moves
-        columns = np.arange(len(moves.of_one))
-        for parts, spare in self._cuts:
-            width //= parts
-            points = starts[:, None] + width * np.arange(parts + 1)
-            steps, shares = np.repeat(steps, parts + 1), points.ravel() / _CELLS
-            if doubt is None:
-                assert between is not None
-                settled = [between.min(axis=0), between.max(axis=0)]
-                tried = [np.broadcast_to(one, (len(steps), len(one))) for one in settled]
-            else:
-                sensed = self._sensed.at(steps, shares)
-                tried = (
-                    [moves.predicted(sensed)] if spare else [*_predictions(moves, sensed, doubt)]
-                )
-            spared = moves.of_one * (spare or doubt is None)
-            near, columns = self._near(steps, shares, parts, tried, spared, columns, doubt is None)
-            steps, starts = steps.reshape(points.shape)[:, 1:][near], points[:, :-1][near]
-        return steps, starts, width
+    def bands(self) -> Iterator[tuple[int, _Near]]:
+        """The coarse cells that may fail, by their start, the lowest first."""
+        steps, columns = map(np.arange, self._rows.bottom.shape)
+        near = self._cut(_Near(steps, 0 * steps, _CELLS, columns), *self._cuts[0])
+        for start in np.unique(near.starts).tolist():
+            own = near.starts == start
+            yield start, near._replace(steps=near.steps[own], starts=near.starts[own])
+
+    def refined(self, near: _Near) -> _Near:
+        """What is left of coarse cells after the other cuts."""
+        for parts, spare in self._cuts[1:]:
+            near = self._cut(near, parts, spare) if len(near.steps) else near
+        return near
+
+    def _cut(self, near: _Near, parts: int, spare: float) -> _Near:
+        moves, doubt, width = self._moves, self._doubt, near.width // parts
+        points = near.starts[:, None] + width * np.arange(parts + 1)
+        steps, shares = np.repeat(near.steps, parts + 1), points.ravel() / _CELLS
+        if doubt is None:
+            assert self._between is not None
+            settled = [self._between.min(axis=0), self._between.max(axis=0)]
+            tried = [np.broadcast_to(one, (len(steps), len(one))) for one in settled]
+        else:
+            sensed = self._sensed.at(steps, shares)
+            tried = [moves.predicted(sensed)] if spare else [*_predictions(moves, sensed, doubt)]
+        spared = moves.of_one * (spare or doubt is None)
+        fails, columns = self._near(
+            steps, shares, parts, tried, spared, near.columns, doubt is None
+        )
+        return _Near(
+            steps.reshape(points.shape)[:, 1:][fails], points[:, :-1][fails], width, columns
+        )
 
     def _near(
         self,
@@ -264,10 +302,9 @@ def _predictions(moves: Moves, sensed: Array, doubt: Array) -> Array:
     return positions.reshape(len(shifted), len(sensed), positions.shape[1])
 
 
-def _stretches(
-    prober: Prober, steps: Indices, top: int, places: Indices, starts: Indices, width: int
-) -> Iterator[Suspect]:
+def _stretches(prober: Prober, steps: Indices, top: int, near: _Near) -> Iterator[Suspect]:
     """Cells that touch are joined."""
+    places, starts, width, _ = near
     ladder, place = prober.ladder, places * 2 * _CELLS + starts
     firsts = np.flatnonzero(np.diff(place, prepend=-np.inf) > width)
     lasts = np.flatnonzero(np.diff(place, append=np.inf) > width)

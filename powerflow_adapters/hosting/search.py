@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from powerflow_adapters.backends.names import listed
 from powerflow_adapters.hosting.moves import Moves
 from powerflow_adapters.hosting.probe import Probe, Prober, distance_of
 from powerflow_adapters.hosting.question import Placed, Question
 from powerflow_adapters.hosting.screen import Screen, Suspect
 from powerflow_adapters.hosting.walk import Edge, Walk
-from powerflow_adapters.opf.grid import Array, Indices
+from powerflow_adapters.opf.grid import Array
 from powerflow_adapters.results.capacities import Capacity
 
 RESTLESS = (
@@ -22,9 +23,16 @@ UNCONFIRMED = (
     "The risk could not be confirmed near the first limit, so the capacity was lowered until it "
     "could. It may be more than 2 % too low."
 )
+OVERSTATED = (
+    "The risk is well under eps at the reported rating, but no larger one could be confirmed. "
+    "The capacity may be more than 2 % too low."
+)
+OVERLOADED = "Overloaded at some steps with every site off, and only kept from getting worse: {}."
 
 # In deviations: what the interval of a confirmed risk needs, and what is too little to search for.
 _ALLOWANCE, _WORTH_A_SEARCH = 0.012, 0.06
+# With errors of 10 %, this is worth about 2 % of a capacity.
+_MUCH_SLACK = 0.25
 # Many steps come close to the one that decides. Giving up so many rungs spares solving them.
 _SPARED_RUNGS = 2
 _ROUNDS = 8
@@ -47,7 +55,9 @@ class Search:
         with self._restored():
             prober, steps = self._base, np.arange(len(self._question.timeline))
             screen, top = self._screen(self._quantile), prober.at(self._lead, 0)
-            for suspect in self._suspects(screen, prober, steps, top, self._moves):
+            for suspect in screen.suspects(
+                prober, steps, top, self._moves, partial(self._seen, prober)
+            ):
                 probe = prober.at(suspect.step, 0)
                 if probe.keeps(self._quantile + _WORTH_A_SEARCH):
                     continue
@@ -67,6 +77,7 @@ class Search:
             # Where an inverter clips, a step's probes overstate its risk. That holds for no other.
             own: dict[int, float] = {}
             confirmed: Capacity | None = None
+            slack = 0.0
             for round_ in range(2 * _ROUNDS):
                 edge = self._first_edge(prober, needed, own)
                 safe = edge.safe if edge else self._riskiest_at_the_top(prober)
@@ -76,19 +87,22 @@ class Search:
                 fitting = self._quantile + _ALLOWANCE + safe.distance - distance_of(risk.value)
                 if risk.high > eps:
                     if confirmed:
-                        return confirmed
+                        break
                     own.clear()
                     needed = max(needed, min(fitting, self._quantile + 1)) + _ALLOWANCE * 2**round_
                     continue
                 confirmed = self._answer(prober, bus, edge, risk.value)
                 asked = own.get(safe.step, needed)
                 is_close = safe.distance < asked + 0.5
-                if not (edge and is_close and fitting < asked - _WORTH_A_SEARCH):
+                slack = asked - fitting if edge and is_close else 0.0
+                if slack <= _WORTH_A_SEARCH:
                     break
                 own[safe.step] = max(fitting, asked - 0.5)
-            return confirmed or self._retreat(
-                prober, bus, Edge(safe, edge.unsafe if edge else safe)
-            )
+            if confirmed is None:
+                return self._retreat(prober, bus, Edge(safe, edge.unsafe if edge else safe))
+            if slack > _MUCH_SLACK:
+                return confirmed._replace(warnings=(*confirmed.warnings, OVERSTATED))
+            return confirmed
 
     @contextmanager
     def _restored(self) -> Iterator[None]:
@@ -121,34 +135,39 @@ class Search:
             self._screens[reach] = Screen(self._base, self._moves, self._lead, reach)
         return self._screens[reach]
 
-    def _suspects(
-        self, screen: Screen, prober: Prober, steps: Indices, top: Probe, moves: Moves
-    ) -> list[Suspect]:
-        def seen() -> Array:
-            own = [self._moves.vector(probe.positions) for probe in prober.made.values()]
-            return np.vstack([self._base_positions, *own])
-
-        return screen.suspects(prober, steps, top, moves, seen)
+    def _seen(self, prober: Prober) -> Array:
+        """Every position that the controls are known to take."""
+        own = [self._moves.vector(probe.positions) for probe in prober.made.values()]
+        return np.vstack([self._base_positions, *own])
 
     def _first_edge(self, prober: Prober, needed: float, own: dict[int, float]) -> Edge | None:
         def walk(step: int) -> Walk:
             return Walk(prober, moves, own.get(step, needed))
 
+        def top() -> int:
+            return edge.safe.rung if edge else self._ladder.top
+
+        def lower(low: int, high: int, step: int) -> Edge | None:
+            return (low < top() and walk(step).first_edge(step, low, min(high, top()))) or edge
+
         lead, screen, moves = self._lead, self._screen(needed), self._moves
         edge = walk(lead).some_edge(lead, self._first_guess(prober))
-        highest = edge.safe if edge else prober.at(lead, self._ladder.top)
-        if not (top := highest.rung):
+        if not top():
             return edge
-        moves = moves.beside(prober.placed, highest)
-        for low, high, step in self._suspects(screen, prober, self._sunny, highest, moves):
-            if low >= top:
-                break
-            if edge and low >= top - _SPARED_RUNGS:
-                below = prober.at(edge.safe.step, low)
+        highest = prober.at(lead, top())
+        moves, close = moves.beside(prober.placed, highest), list[Suspect]()
+        seen = partial(self._seen, prober)
+        for suspect in screen.suspects(prober, self._sunny, highest, moves, seen, top):
+            if edge and suspect.low >= top() - _SPARED_RUNGS:
+                close.append(suspect)
+            else:
+                edge = lower(*suspect)
+        for suspect in sorted(close):
+            if edge and suspect.low < top():
+                below = prober.at(edge.safe.step, suspect.low)
                 if below.keeps(own.get(below.step, needed)):
                     return Edge(below, edge.unsafe)
-            edge = walk(step).first_edge(step, low, min(high, top)) or edge
-            top = edge.safe.rung if edge else top
+                edge = lower(*suspect)
         return edge
 
     def _first_guess(self, prober: Prober) -> int:
@@ -171,7 +190,10 @@ class Search:
         rung = edge.safe.rung if edge else self._ladder.top
         below = [probe for probe in prober.made.values() if probe.rung <= rung]
         restless = any(not (probe.at_rest or probe.diverged) for probe in below)
-        kw, warnings = self._ladder.kw(rung), (RESTLESS,) if restless else ()
+        kw = self._ladder.kw(rung)
+        warnings: tuple[str, ...] = (RESTLESS,) if restless else ()
+        if prober.overloaded:
+            warnings += (OVERLOADED.format(listed(sorted(prober.overloaded), most=3)),)
         if edge is None:
             return Capacity(bus, kw, "unlimited", "", "", "", risk, warnings)
         unsafe, setup = edge.unsafe, prober.placed.setup

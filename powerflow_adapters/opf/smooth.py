@@ -44,7 +44,7 @@ class Smooth:
             eps=setup.settings.eps,
             factor=0 * setup.errors.factor if certain else setup.errors.factor,
             calls=math.inf,
-            linearise=self._touching,
+            linearise=self.touching,
             columns=np.arange(self._plant.variables),
             groups=setup.limits.groups,
             refuge=None if problem.dark else sites.all_off,
@@ -101,7 +101,8 @@ class Smooth:
         excess = self._problem.excess_of(offer, load, self._grid)
         return excess if self._shift is None else excess + self._shift
 
-    def _touching(self, x: Array, error: Array) -> jb.Rows | None:
+    def touching(self, x: Array, error: Array) -> jb.Rows | None:
+        """The tangent at one decision and error; None if the power flow diverges there."""
         problem, plant = self._problem, self._plant
         (offer, load), seen_pu = self._offer(x, error[None]), None
         if len(plant.followers):
