@@ -209,10 +209,13 @@ def _history(
     source = source_of(faults, f"uncertainty.{key}", keys[key], inputs.HistoryOptions, folder)
     if source is not None and sites:
         with faults.caught(f"uncertainty.{key}: "):
-            options = source.options
-            if keys.get("by_level"):  # a history of dull weather is no fault then
-                options = replace(options, min_forecast=1e-6, relative_to="rating")
-            history = errors.histories[key] = inputs.read_history(source.data, sites, options)
+            # With errors by level, a history of dull weather is no fault.
+            dull: dict[str, Any] = (
+                {"min_forecast": 1e-6, "relative_to": "rating"} if keys.get("by_level") else {}
+            )
+            history = errors.histories[key] = source.read(
+                lambda data, options: inputs.read_history(data, sites, replace(options, **dull))
+            )
             errors.record[key] = source.given
             errors.notes += [f"uncertainty.{key}: {note}" for note in history.notes]
             return history
@@ -273,7 +276,7 @@ def _covariance(
         cov = errors.record["covariance"] = given
     elif (source := source_of(faults, key, given, inputs.TableOptions, folder)) and sites:
         with faults.caught(f"{key}: "):
-            cov = inputs.read_covariance(source.data, sites, source.options)
+            cov = source.read(lambda data, options: inputs.read_covariance(data, sites, options))
             errors.record["covariance"] = source.given
     if cov is None:
         return {}

@@ -57,7 +57,11 @@ def given_setpoints(
     positions, notes = _positions(faults, source, feeder, settings, profiles, folder)
     with faults.caught("given: "):
         caps, fixed = settings.setpoint == "cap", [s.name for s in sites if not s.curtailable]
-        read = inputs.read_setpoints(data, sites, profiles, options, caps=caps, optional=fixed)
+        read = source.read(
+            lambda table, own: inputs.read_setpoints(
+                table, sites, profiles, own, caps=caps, optional=fixed
+            )
+        )
         values = _curtailable_only(read.values, sites, profiles, caps, notes)
         kvar = _kvar_in_force(read.kvar, sites, settings, notes)
         zeros, no_cap = np.zeros(len(sites)), np.full(len(sites), np.inf)

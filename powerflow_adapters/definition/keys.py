@@ -312,7 +312,9 @@ def _profiles(
     table = source_of(faults, "profiles", given, ProfileOptions, folder, BUILT_IN_PROFILES)
     if table is not None and sites:
         with faults.caught("profiles: "):
-            return table, read_profiles(table.data, sites, table.options, needs_load=needs_load)
+            return table, table.read(
+                lambda data, options: read_profiles(data, sites, options, needs_load=needs_load)
+            )
     return table, None
 
 

@@ -74,9 +74,10 @@ def study_loads(
             found.record = MODEL
             factors, found.notes = _shapes(feeder, profiles)
         elif source is not None:
-            found.record, options = source.given, in_zone(source.options, zone)
-            named = _named(feeder, loads)
-            factors, found.notes = inputs.read_loads(source.data, named, profiles, options)
+            found.record, named = source.given, _named(feeder, loads)
+            factors, found.notes = source.read(
+                lambda data, own: inputs.read_loads(data, named, profiles, in_zone(own, zone))
+            )
             found.notes += _unused_shapes(feeder, profiles, np.isnan(factors[0]))
         else:
             return None

@@ -1,16 +1,19 @@
 """Keys that name data: a path, a table of `file` and options, or a pandas object."""
 
 import os
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from powerflow_adapters.backends.names import did_you_mean
 from powerflow_adapters.definition.faults import Faults, kinds_of, shown
-from powerflow_adapters.inputs.options import TimeOptions
+from powerflow_adapters.inputs import InputError, as_toml, with_stand_ins
+from powerflow_adapters.inputs.options import TableOptions, TimeOptions
 
-Options = TypeVar("Options")
+Options = TypeVar("Options", bound=TableOptions)
+Read = TypeVar("Read")
 Timed = TypeVar("Timed", bound=TimeOptions)
 
 
@@ -19,14 +22,37 @@ class Source(Generic[Options]):
     """Where data come from.
 
     Attributes:
+        key: The study's key that names them.
         data: A path or a pandas object.
         options: How to read it.
         given: The keys as the user gave them, for the record.
     """
 
+    key: str
     data: Any
     options: Options
     given: dict[str, Any]
+
+    def read(self, reader: Callable[[Any, Options], Read]) -> Read:
+        """Read the data, or name every option that they need, as lines for a study file."""
+        found, faults, needs = with_stand_ins(lambda own: reader(self.data, own), self.options)
+        if not faults:
+            assert found is not None
+            return found
+        if not needs:
+            raise faults[0]
+        # Only the first fault need list the columns.
+        later = (str(fault).partition(" The columns are ")[0] for fault in faults[1:])
+        causes = "\n    ".join([str(faults[0]), *later])
+        if self.given["file"] is None:
+            keys = ", ".join(f'"{key}": {need.value!r}' for key, need in needs.items())
+            raise InputError(f'{causes}\n    For example, give {{"file": table, {keys}}}.')
+        given = {key: value for key, value in self.given.items() if key not in needs}
+        raise InputError(
+            f"{causes}\n    Put these lines at the end of the study file, in place of its "
+            f"{self.key}, and check each value:\n"
+            + textwrap.indent(as_toml(self.key, given, needs), " " * 6)
+        )
 
 
 def located(path: str | os.PathLike[str], folder: Path) -> Path:
@@ -72,7 +98,9 @@ def source_of(
             faults.add(f"{key}: {_missing(name, data, list(built_in or ()))}")
     elif not is_pandas(data):
         faults.add(f"{key}: {shown(data)} is not a path in quotes or a pandas object.")
-    return Source(data, chosen, {"file": name} | keys) if len(faults.found) == known else None
+    if len(faults.found) > known:
+        return None
+    return Source(key, data, chosen, {"file": name} | keys)
 
 
 def _missing(name: str, path: Path, built_in: list[str]) -> str:

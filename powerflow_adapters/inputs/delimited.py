@@ -11,6 +11,7 @@ import numpy as np
 from powerflow_adapters.inputs.rows import (
     HEADER_WITHIN_ROWS,
     Expected,
+    Fit,
     Row,
     assemble,
     find_header,
@@ -35,11 +36,16 @@ def read_delimited(text: str, name: str, separator: str | None, known: Expected)
         head = [line[:100_000] for line in lines[:HEADER_WITHIN_ROWS]]
         present = [mark for mark in "\t;,|" if any(mark in line for line in head)]
         fits = {mark: _fit_of(head, mark, known) for mark in present}
-        if not any(hits for hits, _ in fits.values()):
-            fits |= {mark: fit for mark in ", " if (fit := _fit_of(head, mark, known))[0]}
+        if not any(hits for hits, *_ in fits.values()):
+            # Where a line has another separator, its spaces belong to its headings.
+            plain = [line for line in head if not any(mark in line for mark in present)]
+            tries = {",": _fit_of(head, ",", known), " ": _fit_of(plain, " ", known)}
+            fits |= {mark: fit for mark, fit in tries.items() if fit[0]}
         separator = max(fits, key=fits.__getitem__, default=" " if known.bare_numbers else ",")
-        if present and not fits.get(separator, (0, 0))[0]:
-            separator = present[0]  # Beside tabs or semicolons, commas are decimal marks.
+        if present and not fits[separator][0]:
+            # Beside tabs or semicolons in most lines, commas are decimal marks.
+            common = [m for m in present if 2 * sum(m in line for line in head) >= len(head)]
+            separator = [*common, *present][0]
     table = _read_regular(lines, name, separator, known)
     table = table or assemble(name, _split(lines, separator, name), known, "line")
     table.separator = separator
@@ -73,7 +79,7 @@ def _read_regular(lines: list[str], name: str, separator: str, known: Expected) 
     return table
 
 
-def _fit_of(head: list[str], separator: str, known: Expected) -> tuple[int, int]:
+def _fit_of(head: list[str], separator: str, known: Expected) -> Fit:
     # Line by line, so that a quotation mark that is open under this separator does no harm.
     reader = (csv.reader([line], delimiter=separator) for line in head if line.strip())
     return find_header([(0, next(row)) for row in reader], known)[0]

@@ -29,6 +29,11 @@ def key(name: str) -> str:
     return _NOISE.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
+def words(heading: str) -> set[str]:
+    """The words of "Hour Ending", "hour_ending" or "HourEnding", in lower case."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold()))
+
+
 def stem(heading: str) -> str:
     """The heading without its unit or its remark in brackets."""
     if match := _BRACKETED.fullmatch(heading):

@@ -7,24 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.inputs.layouts import read_series
 from powerflow_adapters.inputs.options import HistoryOptions, Rated
 from powerflow_adapters.inputs.power import (
+    NIGHT_DRAW,
     PVColumn,
     find_sources,
+    guess_column,
+    guess_unit,
     pv_headings,
     read_fraction,
     read_pv,
     sources_of,
 )
-from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table
-from powerflow_adapters.inputs.text import InputError
-from powerflow_adapters.inputs.timeline import (
-    TimedRows,
-    find_time_columns,
-    read_timeline,
-    time_headings,
-)
+from powerflow_adapters.inputs.text import InputError, Need
+from powerflow_adapters.inputs.time_columns import find_time_columns, require_time_columns
+from powerflow_adapters.inputs.timeline import TimedRows, read_timeline
 
 _ERROR_NAMES = ("error", "errors", "forecast error", "pv error", "relative error")
 _FORECAST_NAMES = ("forecast", "predicted", "prediction", "prognose")
@@ -89,14 +88,10 @@ def read_history(
         options: What the file does not say for itself.
     """
     options = options or HistoryOptions()
-    table = read_table(source, options, _headings(sites, options), "history")
-    time_columns = find_time_columns(table, options)
+    table = read_series(source, options, _headings(sites, options), "history")
+    needs_times = options.start or options.end or options.holds == "measurements"
+    time_columns = (require_time_columns if needs_times else find_time_columns)(table, options)
     timeline = read_timeline(table, time_columns, options) if time_columns else None
-    if timeline is None and (options.start or options.end or options.holds == "measurements"):
-        raise InputError(
-            f'{table.name}: no column holds the time. Name one "time", or give time_column. '
-            + table.listing()
-        )
     rows = np.arange(len(table.lines)) if timeline is None else timeline.rows
     reader = _Reader(table, sites, options, rows, timeline)
 
@@ -136,7 +131,6 @@ def _headings(sites: Sequence[Rated], options: HistoryOptions) -> list[str]:
     words = [*_ERROR_NAMES, *_FORECAST_NAMES, *_ACTUAL_NAMES]
     names = ["pv", *(options.site_columns.get(site.name, site.name) for site in sites)]
     return [
-        *time_headings(options),
         *pv_headings(sites, options),
         *words,
         *(heading for name in names for heading in _paired(name, words)),
@@ -191,7 +185,12 @@ class _Reader:
             if column is not None
         }
         options = replace(options, site_columns={**options.site_columns, **named})
-        sources = find_sources(table, self.sites, options, _ERROR_NAMES, "errors")
+        try:
+            sources = find_sources(table, self.sites, options, _ERROR_NAMES, "errors")
+        except InputError as error:
+            if options.holds is None and error.needs:
+                error.needs = self._likely_kind()
+            raise
         read = {
             source: read_fraction(table, source, self.rows, options, self.step_hours)
             for source in sources
@@ -212,17 +211,28 @@ class _Reader:
                     f'the error in column "{table.header[source.column]}" is '
                     f"{values[wrong.argmax()]:.3g} times the {relative_to}. "
                     f'It was read as "{unit}": check pv_unit.',
+                    **(guess_unit("pv_unit") if unit == "fraction" else {}),
                 )
         errors = np.column_stack([read[source][0] for source in sources])
-        if options.holds is None and len(errors) > 20 and not (errors < 0).any():
+        # Errors fall on both sides of zero, and output dips below it only by the night's draw.
+        below, above = np.nansum(-errors.clip(max=0)), np.nansum(errors.clip(min=0))
+        is_one_sided = not (errors < -NIGHT_DRAW).any() and below <= NIGHT_DRAW * above
+        if options.holds is None and len(errors) > 20 and is_one_sided:
             raise InputError(
-                f"{table.name}: no value is negative, so these do not look like errors. Say what "
-                'they are with holds = "measurements" or holds = "errors".'
+                f"{table.name}: no value is clearly negative, so these do not look like errors. "
+                'Say what they are with holds = "measurements" or holds = "errors".',
+                holds=Need("measurements", 'or "errors"'),
             )
         night = (errors == 0).all(axis=1)
         if night.any():
             table.note(f"rows without any error were left out as night: {night.sum():,}.")
         return errors[~night], relative_to
+
+    def _likely_kind(self) -> dict[str, Need]:
+        """For a message: what a table with no column of errors may hold."""
+        if guess_column(self.table, self.options, "", _FORECAST_NAMES, or_first=False):
+            return {"holds": Need("forecasts")}
+        return {"holds": Need("measurements", 'or "errors"')}
 
     def _own(self, words: Sequence[str]) -> list[int | None]:
         names = (self.options.site_columns.get(site.name, site.name) for site in self.sites)
@@ -239,7 +249,8 @@ class _Reader:
             raise InputError(
                 f'{self.table.name}: there is no column "{words[0]}" or '
                 f'"{self.sites[own.index(None)].name} {words[0]}". Name one so, or give {option}. '
-                + self.table.listing()
+                + self.table.listing(),
+                **guess_column(self.table, self.options, option, words, or_first=False),
             )
         return sources_of(self.table, self.sites, own, shared, self.options)
 

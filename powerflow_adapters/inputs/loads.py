@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.inputs.alignment import Spans, spans_of
+from powerflow_adapters.inputs.layouts import read_series
 from powerflow_adapters.inputs.names import Names, some
 from powerflow_adapters.inputs.options import LoadOptions
 from powerflow_adapters.inputs.power import NIGHT_DRAW, kw_per_unit, read_named
 from powerflow_adapters.inputs.profiles import MAX_LOAD_FACTOR, USUAL_LOAD_FACTOR, Profiles
-from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
-from powerflow_adapters.inputs.timeline import read_timeline, require_time_columns, time_headings
+from powerflow_adapters.inputs.time_columns import require_time_columns
+from powerflow_adapters.inputs.timeline import read_timeline
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def read_loads(
 ) -> tuple[NDArray[np.float64], list[str]]:
     """The factors, of shape (steps, loads) and NaN for a load without a column; and notes."""
     names = [name for load in loads for name in load.headings]
-    table = read_table(source, options, [*time_headings(options), *names], "loads")
+    table = read_series(source, options, names, "loads")
     time_columns = require_time_columns(table, options)
     columns = [column for column in range(len(table.header)) if column not in time_columns]
     column_of_load = _columns_of(table, columns, loads, options)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from powerflow_adapters.inputs.headings import remark, unit_named
 from powerflow_adapters.inputs.tables import Table
+from powerflow_adapters.inputs.text import Need
 
 _MISSING = {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>"}
 _NUMBER = re.compile(r"([+-]?)\s*([0-9.,][0-9.,' ]*?)([eE][+-]?[0-9]+)?\s*(%|[kM]?Wh?)?")
@@ -50,6 +51,17 @@ def read_numbers(table: Table, column: int, rows: NDArray[np.intp] | None = None
     return Numbers(values, unit)
 
 
+def columns_of_numbers(table: Table) -> list[int]:
+    """The columns whose first value, if it comes soon, looks like a number."""
+    found = []
+    for column, content in enumerate(table.columns):
+        head = content[:2000].split("\n") if isinstance(content, str) else ["0"]
+        first = next((c.strip() for c in head if c.strip().casefold() not in _MISSING), "")
+        if _NUMBER.fullmatch(first[:100].translate(_TYPOGRAPHY)) and first.count(".") != 2:
+            found.append(column)
+    return found
+
+
 def _plain_numbers(table: Table, text: str) -> NDArray[np.float64] | None:
     """The quick way, for a column with one decimal mark and nothing else."""
     marks = [mark for mark in ".," if mark in text]
@@ -88,7 +100,10 @@ def _spelled_numbers(
             try:
                 parsed[cell] = _number(cell, mark, insist=table.decimal is not None)
             except ValueError as error:
-                raise table.fault(row, f'"{cell[:40]}" in column "{heading}" {error}') from None
+                message = f'"{cell[:40]}" in column "{heading}" {error}'
+                if mark is None and _AMBIGUOUS.fullmatch(cell.strip(" +-")):
+                    raise table.fault(row, message, decimal=Need(".", 'or ","')) from None
+                raise table.fault(row, message) from None
     values = np.array([parsed[cells[row]][0] for row in rows.tolist()])
 
     # Zero is the same in every unit. A bare number has the heading's.

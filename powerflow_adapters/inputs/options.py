@@ -52,6 +52,8 @@ class TimeOptions(TableOptions):
         day_first: Whether 01/08/2012 is 1 August.
         timezone: An IANA zone. Times without an offset are its clock times, and the others
             are converted to it.
+        stamped_at: Whether a time is the "start" or the "end" of its step. By default the
+            start, unless the heading says otherwise.
         start: The first day or time to keep.
         end: The last day or time to keep. A day is kept whole.
     """
@@ -60,11 +62,13 @@ class TimeOptions(TableOptions):
     time_format: str | None = None
     day_first: bool | None = None
     timezone: str | None = None
+    stamped_at: str | None = None
     start: str | date | None = None
     end: str | date | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_choice("stamped_at", self.stamped_at, ("start", "end"))
         if not isinstance(self.day_first, bool | None):
             raise InputError(f"day_first: {self.day_first!r} is not true or false.")
 

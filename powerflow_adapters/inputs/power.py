@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from powerflow_adapters.inputs.headings import key, remark, unit_named
-from powerflow_adapters.inputs.numbers import Numbers, read_numbers
+from powerflow_adapters.inputs.headings import key, remark, stem, unit_named, words
+from powerflow_adapters.inputs.numbers import Numbers, columns_of_numbers, read_numbers
 from powerflow_adapters.inputs.options import Rated, SeriesOptions
 from powerflow_adapters.inputs.tables import Table
-from powerflow_adapters.inputs.text import InputError
+from powerflow_adapters.inputs.text import InputError, Need
+from powerflow_adapters.inputs.time_columns import find_time_columns
 
 PV_NAMES = ("pv", "solar", "pv power", "pv output", "solar power", "ac power", "generation")
 # Inverters draw a little at night, and cloud edges lift output above the rating for a moment.
@@ -21,6 +22,10 @@ _MAX_OUTPUT = 1.5
 _OTHER_UNIT = re.compile(r"(?:[kmg]?(?:wh?|va)(?:p|ac|dc|el?|r)?|a|amps?)\b", re.IGNORECASE)
 # As in "MW solar" or "pv_kw_ac". After a number it is a rating, as in "Barn 30 kW east".
 _UNIT_AMONG_WORDS = re.compile(r"(?<![a-z\d])(?<!\d )[km]wh?(?![a-z])", re.IGNORECASE)
+_PV_WORDS = ("ac", "pv", "solar", "photovolt", "produ", "generat", "erzeug", "output", "power", "p")
+_OTHER_UNITS = 'a guess: or "W", "MW", "percent", or "kWh" for the energy of each step'
+# Longer steps are means of bright and dull hours.
+_LONGEST_STEP_HOURS = 3
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
@@ -51,12 +56,15 @@ def own_columns(table: Table, sites: Sequence[Rated], options: SeriesOptions) ->
     for name in options.site_columns.keys() - names:
         raise InputError(f'site_columns: there is no site named "{name}".')
     shared = None if options.pv_column is None else key(options.pv_column)
+    quantities = PV_NAMES if options.pv_column is None else [options.pv_column]
     return [
         table.require(options.site_columns[site.name], f'the column of site "{site.name}",')
         if site.name in options.site_columns
         else None
         if key(site.name) == shared
-        else table.find(site.name, f"pv {site.name}", f"{site.name} pv")
+        else table.find(
+            site.name, f"pv {site.name}", *(f"{site.name} {name}" for name in ("pv", *quantities))
+        )
         for site in sites
     ]
 
@@ -70,8 +78,10 @@ def find_sources(
 ) -> list[PVColumn]:
     """Each site's own column, or else the shared one."""
     own = own_columns(table, sites, options)
+    shared: int | None = None
     if options.pv_column is not None:
-        shared: int | None = table.require(options.pv_column, "pv_column")
+        if None in own or table.find(f"{sites[0].name} {options.pv_column}") is None:
+            shared = table.require(options.pv_column, "pv_column")
     else:
         shared = table.find(*shared_names) if None in own else None
         if shared is not None and shared in own and key(table.header[shared]) not in shared_names:
@@ -80,9 +90,38 @@ def find_sources(
         raise InputError(
             f'{table.name}: no column holds the {what} of site "{sites[own.index(None)].name}". '
             f'Name one like the site, or "{shared_names[0]}" for all sites, or give pv_column. '
-            + table.listing()
+            + table.listing(),
+            **guess_column(table, options, "pv_column", _PV_WORDS, or_first=True),
         )
     return sources_of(table, sites, own, shared, options)
+
+
+def guess_column(
+    table: Table, options: SeriesOptions, option: str, hints: Sequence[str], *, or_first: bool
+) -> dict[str, Need]:
+    """For a message: the column of numbers whose heading has the earliest of these words."""
+    times = find_time_columns(table, options)
+    free = [table.header[c] for c in columns_of_numbers(table) if c not in times]
+    free = [heading for heading in free if heading and heading != options.pv_column]
+    hinted = [
+        heading
+        for hint in hints
+        for heading in free
+        if any(word == hint or (len(hint) > 2 and hint in word) for word in words(stem(heading)))
+    ]
+    found = hinted or (free if or_first else [])
+    return {option: Need(found[0], "a guess")} if found else {}
+
+
+def guess_unit(option: str) -> dict[str, Need]:
+    """For a message: a unit for a column that is plainly no fraction."""
+    return {option: Need("kW", _OTHER_UNITS)}
+
+
+def guess_rating(option: str, kw: NDArray[np.float64], what: str) -> dict[str, Need]:
+    """For a message: the peak, as a stand-in for the power that a column refers to."""
+    peak = float(f"{np.nanmax(np.abs(kw), initial=0):.3g}") or 1.0
+    return {option: Need(peak, f"only the column's peak: put {what} here")}
 
 
 def sources_of(
@@ -125,12 +164,14 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
     if not (named or numbers.unit) and _OTHER_UNIT.match(remark(heading)):
         raise InputError(
             f'{table.name}: column "{heading}" is in {remark(heading)}, which is not a known '
-            f"unit. Convert it, or say with {option} how to read it."
+            f"unit. Convert it, or say with {option} how to read it.",
+            **guess_unit(option),
         )
     if not (named or numbers.unit) and (word := _UNIT_AMONG_WORDS.search(heading)):
         raise InputError(
             f'{table.name}: the heading "{heading}" mentions {word[0]}. Say with {option} whether '
-            'that is the unit of its column, or give "fraction".'
+            'that is the unit of its column, or give "fraction".',
+            **{option: Need(unit_named(word[0]) or "kW", "as the heading says")},
         )
     return named or numbers.unit or "fraction"
 
@@ -160,6 +201,12 @@ def kw_per_unit(table: Table, column: int, unit: str, step_hours: float | None) 
                 'of times in even steps. Convert it to power, or give gaps = "skip" if rows are '
                 "merely missing."
             )
+        if step_hours > _LONGEST_STEP_HOURS:
+            raise InputError(
+                f'{table.name}: column "{table.header[column]}" holds the energy of steps of '
+                f"{step_hours:g} h, which hide the peak that decides whether a limit holds. "
+                "Export the data in steps of an hour or less."
+            )
         return _KILO[unit[:-1]] / step_hours
     return _KILO.get(unit)
 
@@ -187,14 +234,16 @@ def read_fraction(
         if options.pv_rating_kw is not None and not (options.pv_unit or numbers.unit):
             raise InputError(
                 f'{table.name}: pv_rating_kw is given, but column "{heading}" has no unit. '
-                'Give pv_unit, such as "kW".'
+                'Give pv_unit, such as "kW".',
+                **guess_unit("pv_unit"),
             )
         return numbers.values / (100 if unit == "percent" else 1), unit
     if source.rating_kw is None:
         raise InputError(
             f'{table.name}: column "{heading}" is in {unit} and serves several sites. Give '
             "pv_rating_kw, the rating of the system that it describes: the sum of the sites' "
-            "ratings if it is their total."
+            "ratings if it is their total.",
+            **guess_rating("pv_rating_kw", numbers.values * kw, "the system's rating in kW"),
         )
     return numbers.values * kw / source.rating_kw, unit
 
@@ -208,9 +257,12 @@ def read_pv(
 ) -> NDArray[np.float64]:
     """PV output as a fraction of the rating, with small negative readings set to zero."""
     fraction, unit = read_fraction(table, source, rows, options, step_hours)
-    for wrong, remedy in (
-        (fraction > _MAX_OUTPUT, f'It was read as "{unit}": check pv_unit and the rating.'),
-        (fraction < -NIGHT_DRAW, "Output must be positive, and a missing value an empty cell."),
+    needs = guess_unit("pv_unit") if unit == "fraction" else {}
+    if unit not in ("fraction", "percent") and not source.is_name and source.rating_kw:
+        needs = guess_rating("pv_rating_kw", fraction * source.rating_kw, "the system's rating")
+    for wrong, remedy, mends in (
+        (fraction > _MAX_OUTPUT, f'It was read as "{unit}": check pv_unit and the rating.', needs),
+        (fraction < -NIGHT_DRAW, "Output must be positive, and a missing value an empty cell.", {}),
     ):
         if wrong.any():
             at = int(wrong.argmax())
@@ -219,7 +271,10 @@ def read_pv(
                 f"{table.cells(source.column)[rows[at]].strip()} in column "
                 f'"{table.header[source.column]}" is {fraction[at]:.3g} times the rated power. '
                 + remedy,
+                **mends,
             )
+    if step_hours is not None and step_hours > _LONGEST_STEP_HOURS:
+        table.note(f"if the values are means over {step_hours:g} h, they hide the peak.")
     if (fraction < 0).any():
         table.note("small negative PV readings were set to zero.")
     if unit != "fraction" and 0 < np.nanmax(fraction, initial=0) < 0.02:

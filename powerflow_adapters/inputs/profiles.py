@@ -7,29 +7,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.inputs.headings import key, stem
+from powerflow_adapters.inputs.layouts import read_series
 from powerflow_adapters.inputs.numbers import read_numbers
 from powerflow_adapters.inputs.options import ProfileOptions, Rated
 from powerflow_adapters.inputs.power import (
     NIGHT_DRAW,
     find_sources,
+    guess_column,
+    guess_rating,
+    guess_unit,
     kw_per_unit,
     pv_headings,
     read_pv,
     unit_of,
 )
-from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table
-from powerflow_adapters.inputs.text import InputError
+from powerflow_adapters.inputs.text import InputError, Need
+from powerflow_adapters.inputs.time_columns import require_time_columns
 from powerflow_adapters.inputs.timeline import (
     TimedRows,
     read_timeline,
     refuse_gaps,
-    require_time_columns,
-    time_headings,
     time_labels,
 )
 
-_LOAD_NAMES = ("load", "demand", "consumption", "load scale", "load factor", "loadmult", "last")
+_LOAD_WORDS = ("load", "demand", "consum", "usage", "verbrauch", "last")
+LOAD_NAMES = ("load", "demand", "consumption", "load scale", "load factor", "loadmult", "last")
 USUAL_LOAD_FACTOR = 2
 MAX_LOAD_FACTOR = 10
 
@@ -91,9 +95,8 @@ def read_profiles(
         InputError: With the line, the cause and the remedy.
     """
     options = options or ProfileOptions()
-    load_names = _LOAD_NAMES if options.load_column is None else [options.load_column]
-    expected = [*time_headings(options), *pv_headings(sites, options), *load_names]
-    table = read_table(source, options, expected, "profiles")
+    load_names = LOAD_NAMES if options.load_column is None else [options.load_column]
+    table = read_series(source, options, [*pv_headings(sites, options), *load_names], "profiles")
     time_columns = require_time_columns(table, options)
     if table.header[time_columns[0]][:4].isdigit() and options.time_column is None:
         raise InputError(f"{table.name}: there is no header. Add a first line like time,pv,load.")
@@ -150,11 +153,20 @@ def _find_load(table: Table, options: ProfileOptions, needed: bool) -> int | Non
         return None
     if options.load_column is not None:
         return table.require(options.load_column, "load_column")
-    column = table.find(*_LOAD_NAMES)
+    column = table.find(*LOAD_NAMES)
     if column is None and needed:
+        guess = guess_column(table, options, "load_column", _LOAD_WORDS, or_first=False)
+        constant = {"constant_load": Need(0.3, "an example: the factor on the feeder's loads")}
         raise InputError(
             f'{table.name}: no column holds the load. Name one "load", or give load_column, or '
-            f"give constant_load, a factor on the feeder's loads. {table.listing()}"
+            f"give constant_load, a factor on the feeder's loads. {table.listing()}",
+            **(guess or constant),
+        )
+    # A "load factor" may as well be a plant's output over its capacity.
+    if column is not None and key(stem(table.header[column])) != "load":
+        table.note(
+            f'column "{table.header[column]}" was taken as the feeder\'s load. If it is '
+            "something else, give load_column or constant_load."
         )
     return column
 
@@ -170,7 +182,8 @@ def _read_load(
     if options.load_base_kw is not None and not (options.load_unit or numbers.unit):
         raise InputError(
             f'{table.name}: load_base_kw is given, but column "{heading}" has no unit. '
-            'Give load_unit, such as "kW".'
+            'Give load_unit, such as "kW".',
+            **guess_unit("load_unit"),
         )
     unit = unit_of(table, column, numbers, options.load_unit, "load_unit")
     kw = kw_per_unit(table, column, unit, step_hours)
@@ -179,7 +192,8 @@ def _read_load(
     elif options.load_base_kw is None:
         raise InputError(
             f'{table.name}: column "{heading}" is in {unit}. Give load_base_kw, the power that '
-            "stands for the feeder's loads as they are in its model."
+            "stands for the feeder's loads as they are in its model.",
+            **guess_rating("load_base_kw", numbers.values * kw, "the power at a factor of 1"),
         )
     else:
         factor = numbers.values * kw / options.load_base_kw
@@ -191,6 +205,7 @@ def _read_load(
             f'{table.cells(column)[rows[at]].strip()} in column "{heading}" would multiply every '
             f"load by {factor[at]:.3g}, and only 0 to {MAX_LOAD_FACTOR} is plausible. It was "
             f'read as "{unit}": check load_unit and load_base_kw.',
+            **(guess_unit("load_unit") if unit == "fraction" and factor[at] > 0 else {}),
         )
     if not (options.load_unit or numbers.unit) and (factor > USUAL_LOAD_FACTOR).any():
         table.note(
@@ -217,6 +232,7 @@ def _complete_rows(
             + (f" ({count:,} rows lack a value)" if count > 1 else "")
             + ". Fill it in"
             + (', or give gaps = "skip" to leave such rows out.' if complete.any() else "."),
+            **({"gaps": Need("skip", 'or "hold"')} if complete.any() else {}),
         )
     table.note(
         f"rows with a missing value were left out: {count:,}, the first on "

@@ -16,12 +16,18 @@ HEADER_WITHIN_ROWS = 100
 Row = tuple[int, list[str]]
 """A line number and the cells on that line."""
 
+Fit = tuple[int, bool, int]
+"""A row's known headings, whether it is made of words and stands above values, and its cells."""
+
 _CELLS_AT_ONCE = 20_000
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?|count)\b",
     re.IGNORECASE,
 )
 _NUMERIC = re.compile(r"\s*[+-]?[\d.,][\d.,eE+\s-]*")
+_VALUE = re.compile(
+    r"\s*[+-]?(?:[\d.,' ]+(?:e[+-]?\d+)?\s*(?:%|[km]?wh?)?|inf|nan)\s*", re.IGNORECASE
+)
 _CLOCK = re.compile(r"\d:\d\d")
 
 
@@ -33,9 +39,9 @@ class Expected:
     bare_numbers: bool
 
 
-def find_header(head: Sequence[Row], known: Expected) -> tuple[tuple[int, int], int]:
+def find_header(head: Sequence[Row], known: Expected) -> tuple[Fit, int]:
     """How well the best header among these rows fits, and its index."""
-    best, best_index, digit_rows = (0, 0), 0, 0
+    best, best_index, digit_rows = (0, False, 0), 0, 0
     for index, (_, cells) in enumerate(head):
         digit_rows = digit_rows + 1 if cells[0][:1].isdigit() else 0
         if best[0] and digit_rows > 10:
@@ -43,17 +49,21 @@ def find_header(head: Sequence[Row], known: Expected) -> tuple[tuple[int, int], 
         filled = [cell.strip() for cell in cells[: MAX_COLUMNS + 1] if cell.strip()]
         words = [cell for cell in filled if len(cell) < 200 and not _is_decimal(cell)]
         hits = sum(key(cell) in known.keys or key(stem(cell)) in known.keys for cell in words)
-        if hits and len(filled) == 1 and sum(map(bool, head[-1][1])) > 1:
-            hits = 0  # a title such as "PV"
-        if (hits, len(filled)) > best:
-            best, best_index = (hits, len(filled)), index
+        below = [row for _, row in head[index + 1 : index + 3] if _has_values(row)]
+        is_over_values = bool(below and filled) and not _has_values(cells)
+        is_first_only = len(filled) == 1 and bool(cells[0].strip())
+        if is_first_only and sum(map(bool, head[-1][1])) > 1:
+            hits, is_over_values = 0, False  # a title such as "PV"
+        is_over_values = is_over_values and len(cells) >= len(below[0]) - 1
+        if (hits, is_over_values, len(filled)) > best:
+            best, best_index = (hits, is_over_values, len(filled)), index
     return best, best_index
 
 
 def assemble(name: str, rows: Iterator[Row], known: Expected, line_word: str) -> Table:
     """Find the header, and keep the rows of data below it."""
     head = list(islice(rows, HEADER_WITHIN_ROWS))
-    (hits, filled), at = find_header(head, known)
+    (hits, _, filled), at = find_header(head, known)
     if not filled:
         raise InputError(f"{name}: the file is empty.")
     if known.bare_numbers and not hits:
@@ -134,7 +144,12 @@ def _is_remark(cells: list[str], width: int) -> bool:
     if _SUMMARY.match(filled[0]):
         return True
     is_time = _CLOCK.search(filled[0]) and not re.match(r"\D{10}", filled[0])
-    return width > 1 and len(filled) == 1 and not filled[0][0].isdigit() and not is_time
+    is_prose = len(filled) == 1 or (filled[0].count(" ") > 1 and not _has_values(filled))
+    return width > 1 and is_prose and not filled[0][0].isdigit() and not is_time
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(cell.strip() and _VALUE.fullmatch(cell[:50]) for cell in cells[: MAX_COLUMNS + 1])
 
 
 def _is_row_of_units(cells: list[str]) -> bool:

@@ -12,7 +12,8 @@ from powerflow_adapters.inputs.options import GivenOptions
 from powerflow_adapters.inputs.profiles import Profiles
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
-from powerflow_adapters.inputs.timeline import find_time_columns, read_timeline
+from powerflow_adapters.inputs.time_columns import find_time_columns
+from powerflow_adapters.inputs.timeline import read_timeline
 
 Parse = Callable[[Table, int, NDArray[np.intp]], NDArray[np.float64]]
 """The numbers in a table's column at some rows."""

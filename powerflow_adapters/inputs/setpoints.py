@@ -19,7 +19,7 @@ from powerflow_adapters.inputs.schedules import schedule_of
 from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
-from powerflow_adapters.inputs.timeline import find_time_columns, time_headings
+from powerflow_adapters.inputs.time_columns import find_time_columns, time_headings
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]

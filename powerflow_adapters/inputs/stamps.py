@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from powerflow_adapters.inputs.options import TimeOptions
 from powerflow_adapters.inputs.tables import Table
+from powerflow_adapters.inputs.text import Need
 
 DAY_S = 86_400
+# For data of no particular year.
+TYPICAL_YEAR, TYPICAL_LEAP_YEAR = 2001, 2004
 
 _EPOCH = datetime(1970, 1, 1)
-_SPREADSHEET_EPOCH_DAYS = 25_569
 _ISO = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?\n)++")
 _CLOCK = re.compile(
     r"(?:(?:^|(?<=[\s,_T]))(?P<hour>\d\d?)"
@@ -27,6 +29,11 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[ T:_-]?([0-2]\d)([0-5]\d)?([0-5]\d)?(Z|[+-]\d{4})?)?"
+)
+# "11:00 - 12:00 (UTC)", with or without dates, or the two ends with a slash as in ISO 8601.
+_INTERVAL = re.compile(
+    r"(?P<start>.*?(?P<clock>\d\d?:\d\d).*?)(?P<mark>\s+(?:-|to|bis)\s+|\s*\u2013\s*|/|-)"
+    r"(?P<end>\d[^()]*?:\d\d[^()]*?)\s*(?:(?P<zone>\([\w+:-]+\))|\(\w+/\w+\))?"
 )
 _SERIAL = re.compile(r"\d+(?:[.,]\d+)?")
 # Only abbreviations with one meaning: CST, IST and BST each have several.
@@ -67,6 +74,8 @@ def read_stamps(table: Table, cells: Sequence[str], options: TimeOptions) -> Sta
         with suppress(ValueError):  # 24:00, or a fault whose line the long way finds
             return Stamps(np.array(cells, dtype="datetime64[s]").astype(np.int64), None)
     cells = [cell.strip().lstrip("'=").strip('"') for cell in cells]
+    if len(cells[0]) < 200 and _INTERVAL.fullmatch(cells[0]):
+        cells = _starts_of_intervals(cells)
     if _COMPACT.fullmatch(cells[0]):
         cells = [_expand(cell) for cell in cells]
     elif _SERIAL.fullmatch(cells[0]):
@@ -74,14 +83,35 @@ def read_stamps(table: Table, cells: Sequence[str], options: TimeOptions) -> Sta
     return _spelled(table, cells, options.day_first)
 
 
-def join_date_and_clock(day: str, clock: str) -> str:
+def _starts_of_intervals(cells: list[str]) -> list[str]:
+    first, second = (_INTERVAL.fullmatch(cell[:200]) for cell in (cells * 2)[:2])
+    # "11:00-12:00" is a time with its offset from UTC, unless the end moves with the start.
+    if first and first["mark"] == "-" and len(first["end"]) <= len("12:00"):
+        minutes = [_minutes_between(m["clock"], m["end"]) for m in (first, second) if m]
+        if len(cells) < 2 or len(set(minutes)) > 1 or (second and second["end"] == first["end"]):
+            return cells
+    starts = []
+    for cell in cells:
+        if match := _INTERVAL.fullmatch(cell[:200]):
+            has_own_zone = match["start"].endswith(")")
+            cell = match["start"] if has_own_zone else f"{match['start']} {match['zone'] or ''}"
+        starts.append(cell.strip())
+    return starts
+
+
+def _minutes_between(start: str, end: str) -> int:
+    (h0, m0), (h1, m1) = (map(int, re.findall(r"\d+", clock)[-2:]) for clock in (start, end))
+    return (60 * (h1 - h0) + m1 - m0) % 1440
+
+
+def join_date_and_clock(table: Table, day: str, clock: str) -> str:
     """One cell from two, where the date may be a spreadsheet's count of days."""
     # A workbook's dates come with a midnight of their own.
     day, clock = day.strip().removesuffix(" 00:00:00"), clock.strip()
     if day.isdecimal():
         day = _expand(day)
         if len(day) == 5:
-            day = _shown((int(day) - _SPREADSHEET_EPOCH_DAYS) * DAY_S)
+            day = _shown((int(day) - table.days_to_1970) * DAY_S)
         day = day[:10]
     return f"{day} {clock}"
 
@@ -114,7 +144,7 @@ def _serial(table: Table, cells: Sequence[str]) -> Stamps:
         [c.replace(",", ".") if _SERIAL.fullmatch(c) else "nan" for c in cells], float
     )
     per_second = next((unit for unit in (1e9, 1e6, 1e3, 1) if values[0] > 3e8 * unit), None)
-    seconds = values / per_second if per_second else (values - _SPREADSHEET_EPOCH_DAYS) * DAY_S
+    seconds = values / per_second if per_second else (values - table.days_to_1970) * DAY_S
     wrong = ~((seconds > 3e8) & (seconds < 4.1e9))
     if wrong.any():
         raise table.fault(int(wrong.argmax()), f'"{cells[wrong.argmax()][:40]}" {_NOT_A_TIME}')
@@ -251,6 +281,7 @@ def _day_comes_first(
                 row,
                 f'"{cells[row]}" is ambiguous: the year could be first or last. Give day_first if '
                 'it is last, or else time_format, such as "%y-%m-%d %H:%M".',
+                day_first=Need(True, "if the year is last and the day first"),
             )
     day_first = next((row for row, (a, b) in pairs.items() if a > 12 >= b), None)
     month_first = next((row for row, (a, b) in pairs.items() if b > 12 >= a), None)
@@ -272,6 +303,7 @@ def _day_comes_first(
         row,
         f'"{cells[row]}" is ambiguous: day and month could be {a} {one} or {other} {b}. '
         "Say which with day_first = true or day_first = false.",
+        day_first=Need(True, f"{a} {one}; false for {other} {b}"),
     )
 
 

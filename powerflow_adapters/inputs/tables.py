@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from powerflow_adapters.inputs.headings import key, stem
-from powerflow_adapters.inputs.text import InputError
+from powerflow_adapters.inputs.text import InputError, Need
 
 MAX_ROWS = 1_100_000
 MAX_COLUMNS = 5_000
+UNSAVED_FORMULA = "a formula with no saved value"
+RECALCULATE = "Open the workbook in a spreadsheet program, and save it again."
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Table:
         decimal: The decimal mark, if the user named it.
         separator: The character between cells, for a text file.
         notes: What the user should know of how the table was read.
+        days_to_1970: The number that a spreadsheet gives to 1 January 1970.
     """
 
     name: str
@@ -37,6 +40,7 @@ class Table:
     decimal: str | None = None
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
+    days_to_1970: int = 25_569
 
     def __post_init__(self) -> None:
         self._spellings: list[dict[str, list[int]]] = [{}, {}, {}]
@@ -85,9 +89,11 @@ class Table:
         """Where a row stands: "line 7"."""
         return f"{self.line_word} {self.lines[row]}"
 
-    def fault(self, row: int, message: str) -> InputError:
+    def fault(self, row: int, message: str, **needs: Need) -> InputError:
         """An error that names the row."""
-        return InputError(f"{self.name}, {self.place(row)}: {message}")
+        if UNSAVED_FORMULA in message:
+            message = f"a cell holds {UNSAVED_FORMULA}. {RECALCULATE}"
+        return InputError(f"{self.name}, {self.place(row)}: {message}", **needs)
 
     def note(self, message: str) -> None:
         """Record a choice made in reading, once."""

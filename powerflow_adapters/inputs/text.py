@@ -3,6 +3,7 @@
 import codecs
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 MAX_FILE_BYTES = 200_000_000
 
@@ -24,8 +25,19 @@ _BINARY_FORMATS = {
 }
 
 
+class Need(NamedTuple):
+    """A value for an option that would let the reading go on, and what to check about it."""
+
+    value: str | float | bool
+    doubt: str = ""
+
+
 class InputError(ValueError):
     """Data cannot be read. The message names the file, the line, the cause and the remedy."""
+
+    def __init__(self, message: str, **needs: Need) -> None:
+        super().__init__(message)
+        self.needs = needs
 
 
 def read_bytes(path: str | PathLike[str], *, max_bytes: int = MAX_FILE_BYTES) -> bytes:

@@ -4,35 +4,24 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from powerflow_adapters.inputs.headings import key, stem
 from powerflow_adapters.inputs.options import TimeOptions
 from powerflow_adapters.inputs.stamps import (
     DAY_S,
+    TYPICAL_LEAP_YEAR,
+    TYPICAL_YEAR,
     Stamps,
-    join_date_and_clock,
     read_stamps,
     zone_offset_s,
 )
 from powerflow_adapters.inputs.tables import Table
-from powerflow_adapters.inputs.text import InputError
+from powerflow_adapters.inputs.text import InputError, Need
+from powerflow_adapters.inputs.time_columns import marks_end, time_cells
 
-_STAMP_NAMES = ("timestamp", "datetime", "date/time", "date and time", "zeitstempel", "measured on")
-_CLOCK_NAMES = ("time", "time of day", "local time", "zeit", "uhrzeit", "heure", "hora")
-_DATE_NAMES = ("date", "datum", "fecha", "day")
-_OTHER_NAMES = (
-    "interval start",
-    "start time",
-    "start",
-    "period start",
-    "utc",
-    "utc timestamp",
-    "t",
-)
-_PART_NAMES = ("year", "month", "day", "hour", "minute")
 # "Time (UTC)", "utc_timestamp" or "Time GMT+1".
 _ZONE_IN_HEADING = re.compile(
     r"^(?:utc|gmt)(?=[ _]?(?:time|date))|(?<![a-z])(?:utc|gmt)(?:\s?[+-][\d:]+)?(?=[)\]）］]?$)",
@@ -43,6 +32,7 @@ _EARLIEST_S, _LATEST_S = np.array(["1900", "2200"], "datetime64[s]").astype(np.i
 # Loggers stamp a reading a few seconds early or late.
 JITTER = 0.05
 _CLOCK_CHANGE_HINT = ' If the clocks changed here, give timezone, such as "Europe/Berlin".'
+_ZONE = {"timezone": Need("Europe/Berlin", "an example: name the zone of these clock times")}
 
 
 @dataclass(frozen=True)
@@ -106,54 +96,10 @@ def time_labels(times: NDArray[np.datetime64], offset_s: NDArray[np.int64] | Non
     return [text.replace("T", " ") + suffix[s] for text, s in zip(texts, offsets, strict=True)]
 
 
-def time_headings(options: TimeOptions) -> list[str]:
-    """The headings under which times are looked for."""
-    named = options.time_column
-    if named is None:
-        return [*_STAMP_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_OTHER_NAMES, *_PART_NAMES]
-    return [named] if isinstance(named, str) else list(named)
-
-
-def find_time_columns(table: Table, options: TimeOptions) -> list[int]:
-    """The columns that together give the time; none if the table has no times."""
-    if options.time_column is not None:
-        return [table.require(name, "time_column") for name in time_headings(options)]
-    if (stamp := table.find(*_STAMP_NAMES)) is not None:
-        return [stamp]
-    parts = [table.find(name) for name in _PART_NAMES]
-    if None not in parts[:4]:
-        return [column for column in parts if column is not None]
-    day, clock = table.find(*_DATE_NAMES), table.find(*_CLOCK_NAMES)
-    if clock is not None:
-        is_whole = day is None or _looks_like_date(table, clock)
-        return [clock] if is_whole or day is None else [day, clock]
-    if day is not None and (hour := parts[3]) is not None and parts[4] is None:
-        return [day, hour]
-    if (other := table.find(*_DATE_NAMES, *_OTHER_NAMES)) is not None:
-        return [other]
-    dated = [column for column in range(len(table.header)) if _looks_like_date(table, column)]
-    return dated if len(dated) == 1 else []
-
-
-def require_time_columns(table: Table, options: TimeOptions) -> list[int]:
-    """The same, for a table that must have times."""
-    if columns := find_time_columns(table, options):
-        return columns
-    raise InputError(
-        f'{table.name}: no column holds the time. Name one "time", or give time_column. '
-        + table.listing()
-    )
-
-
-def _looks_like_date(table: Table, column: int) -> bool:
-    content = table.columns[column]
-    pattern = r" *\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}"
-    return isinstance(content, str) and re.match(pattern, content) is not None
-
-
 def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> TimedRows:
     """Sort the rows within the date range by time, and refuse a time that occurs twice."""
-    stamps = read_stamps(table, _time_cells(table, columns), options)
+    cells = time_cells(table, columns)
+    stamps = read_stamps(table, cells, options)
     if (absurd := (stamps.clock_s < _EARLIEST_S) | (stamps.clock_s >= _LATEST_S)).any():
         row = int(absurd.argmax())
         day = stamps.clock_s[row].astype("datetime64[s]").astype("datetime64[D]")
@@ -161,25 +107,71 @@ def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> Tim
     if stamps.offset_s is None and (zone := _ZONE_IN_HEADING.search(table.header[columns[-1]])):
         with suppress(ValueError):
             stamps = Stamps(stamps.clock_s, np.full_like(stamps.clock_s, zone_offset_s(zone[0])))
-    if options.timezone is not None:
-        from powerflow_adapters.inputs.zones import in_zone
-
-        stamps = in_zone(table, stamps, options.timezone)
-    instants = stamps.clock_s - (0 if stamps.offset_s is None else stamps.offset_s)
-    timeline = TimedRows(np.arange(len(instants)), stamps.clock_s, stamps.offset_s)
-    timeline = _within_range(table, timeline[np.argsort(instants, kind="stable")], options)
+    stamps = replace(stamps, clock_s=_as_one_year(table, stamps.clock_s))
+    if marks_end(table, columns, options):
+        stamps = _at_starts(table, stamps, options.timezone)
+    else:
+        if options.stamped_at is None and " 24:00" in "".join(cells):
+            table.note(
+                'the day runs to 24:00. If the times end their steps, give stamped_at = "end".'
+            )
+        stamps = _in_zone(table, stamps, options.timezone)
+    timeline = _within_range(table, _in_order(stamps), options)
 
     repeats = np.flatnonzero(timeline.intervals_s == 0)
     if repeats.size:
         at = int(repeats[0])
+        lacks_zone = _may_be_clock_change(timeline, at)
         raise table.fault(
             timeline.rows[at + 1],
             f"{timeline.label(at)} is a duplicate of the time on {table.place(timeline.rows[at])}"
             f"{_and_more(repeats.size)}. Keep one row for each time."
-            + _CLOCK_CHANGE_HINT
-            * _may_be_clock_change(timeline, at),
+            f"{_CLOCK_CHANGE_HINT if lacks_zone else ''}",
+            **(_ZONE if lacks_zone else {}),
         )
     return timeline
+
+
+def _in_order(stamps: Stamps) -> TimedRows:
+    instants = stamps.clock_s - (0 if stamps.offset_s is None else stamps.offset_s)
+    rows = TimedRows(np.arange(len(instants)), stamps.clock_s, stamps.offset_s)
+    return rows[np.argsort(instants, kind="stable")]
+
+
+def _in_zone(table: Table, stamps: Stamps, zone: str | None) -> Stamps:
+    if zone is None:
+        return stamps
+    from powerflow_adapters.inputs.zones import in_zone
+
+    return in_zone(table, stamps, zone)
+
+
+def _at_starts(table: Table, ends: Stamps, zone: str | None) -> Stamps:
+    """Move each time back by one step."""
+    step_s = _in_order(ends).step_s
+    table.note(f"each time ends its step, which starts {duration(step_s)} earlier.")
+    # Across a clock change, some write the end as the clock then shows it, and some count on.
+    if step_s < DAY_S:
+        with suppress(InputError):
+            ends = _in_zone(table, ends, zone)
+    return _in_zone(table, replace(ends, clock_s=ends.clock_s - step_s), zone)
+
+
+def _as_one_year(table: Table, clock_s: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Join the months of a typical year, each of which keeps the year that it was taken from."""
+    if np.diff(np.sort(clock_s)).max(initial=0) < 27 * DAY_S:
+        return clock_s
+    # A month's last row may be stamped 24:00.
+    for shift_s, year in product((0, 1), (TYPICAL_YEAR, TYPICAL_LEAP_YEAR)):
+        months = (clock_s - shift_s).astype("datetime64[s]").astype("datetime64[M]")
+        moved = np.datetime64(str(year), "M") + months.astype(np.int64) % 12
+        joined = clock_s + (moved.astype("datetime64[s]") - months).astype(np.int64)
+        steps = np.unique(np.diff(np.sort(joined)))
+        is_even = len(steps) == 1 and 0 < steps[0] <= DAY_S and len(joined) > 2
+        if is_even and len(np.unique(moved)) == len(np.unique(months)):
+            table.note(f"its months come from different years, and were all put in {year}.")
+            return joined
+    return clock_s
 
 
 def refuse_gaps(table: Table, timeline: TimedRows) -> None:
@@ -199,6 +191,7 @@ def refuse_gaps(table: Table, timeline: TimedRows) -> None:
         f"{table.place(timeline.rows[at])}, but the usual step is {duration(step_s)}. Mend the "
         'rows, or give gaps = "skip" to leave missing steps out, or gaps = "hold" to let each '
         f"row last until the next.{hint}",
+        **(_ZONE if is_an_hour_lost else {"gaps": Need("skip", 'or "hold"')}),
     )
 
 
@@ -214,20 +207,6 @@ def _and_more(count: int) -> str:
 
 def _may_be_clock_change(timeline: TimedRows, index: int) -> bool:
     return timeline.offset_s is None and bool((timeline.clock_s[index] + 3600) % DAY_S <= 5 * 3600)
-
-
-def _time_cells(table: Table, columns: list[int]) -> list[str]:
-    cells = [table.cells(column) for column in columns]
-    if len(cells) == 1:
-        return cells[0]
-    if len(cells) == 2:
-        if key(stem(table.header[columns[1]])) == "hour":
-            cells[1] = [
-                f"{hour.strip()}:00" if hour.strip().isdecimal() else hour for hour in cells[1]
-            ]
-        return [join_date_and_clock(day, clock) for day, clock in zip(*cells, strict=True)]
-    parts = ([cell.strip() for cell in row] + ["0"] * 2 for row in zip(*cells, strict=True))
-    return ["{}-{}-{} {}:{:0>2}".format(*row) for row in parts]
 
 
 def _within_range(table: Table, timeline: TimedRows, options: TimeOptions) -> TimedRows:

@@ -14,10 +14,19 @@ from powerflow_adapters.inputs.stamps import DAY_S, Stamps, zone_offset_s
 from powerflow_adapters.inputs.tables import Table
 from powerflow_adapters.inputs.text import InputError
 
+# People name these zones by their winter time, in any letter case, and mean summer time too.
+_WITH_SUMMER_TIME = {"cet": "Europe/Brussels", "mez": "Europe/Brussels", "met": "Europe/Brussels"}
+_WITH_SUMMER_TIME |= {"eet": "Europe/Athens", "wet": "Europe/Lisbon"}
+
 
 def in_zone(table: Table, stamps: Stamps, name: str) -> Stamps:
     """Convert times with offsets to the zone, and take the others as its clock times."""
-    zone = _zone(name)
+    if place := _WITH_SUMMER_TIME.get(name.strip().casefold()):
+        table.note(
+            f'timezone "{name}" was taken to have summer time, like {place}. For standard time '
+            'all year, give its offset, as in "UTC+1".'
+        )
+    zone = _zone(place or name)
     if stamps.offset_s is not None:
         instants = stamps.clock_s - stamps.offset_s
         [offset_s] = _by_day(instants, partial(_offsets_at_instants, zone)).T
