@@ -54,6 +54,12 @@ class NormalExcess(AffAtom):
     def sign_from_args(self) -> tuple[bool, bool]:
         return True, False
 
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
     def graph_implementation(self, arg_objs: Any, shape: Any, data: Any = None) -> Any:
         return arg_objs[0], []
 
