@@ -60,6 +60,10 @@ class NormalExcess(AffAtom):
     def is_decr(self, idx: int) -> bool:
         return False
 
+    def _supports_diffengine(self) -> bool:
+        """That backend of cvxpy knows only cvxpy's own atoms."""
+        return False
+
     def graph_implementation(self, arg_objs: Any, shape: Any, data: Any = None) -> Any:
         return arg_objs[0], []
 
