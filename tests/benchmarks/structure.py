@@ -23,9 +23,12 @@ CASES = [
     ("battery, 96 steps", "battery", (96,), "joint"),
     ("feedback, 30 steps", "feedback", (30,), "joint"),
     ("one row, 10,000 assets", "portfolio", (10_000,), "joint"),
+    ("one row, 20,000 assets", "portfolio", (20_000,), "joint"),
     ("one row, 40,000 assets", "portfolio", (40_000,), "joint"),
-    ("2,500 independent rows", "independent_rows", (2_500,), "boole"),
-    ("5,000 independent rows", "independent_rows", (5_000,), "boole"),
+    ("7,500 independent rows", "independent_rows", (7_500,), "boole"),
+    ("15,000 independent rows", "independent_rows", (15_000,), "boole"),
+    ("30,000 independent rows", "independent_rows", (30_000,), "boole"),
+    ("30,000 independent rows", "independent_rows", (30_000,), "joint"),
 ]
 
 
