@@ -21,6 +21,7 @@ LARGEST_UNIT = 100.0
 OPTIMAL = 1e-6
 _FURTHER = 1e6
 _TINY = 1e-300
+_LONGEST_CHAIN = 20
 
 
 def largest_units(stack: Stack, width: int) -> Array:
@@ -127,9 +128,26 @@ def certificate_error(task: Task, frame: Frame, z: Array) -> float:
     residual = np.abs(stack.by_column(stack.value * z[stack.row], width))
     # The rows that make the proof must cancel in every variable, however small its scale.
     weights = np.abs(z) * stack.terms(frame.scale) + np.maximum(-z * slack, 0.0)
-    pull = _pull(stack, z, weights > 1e-4 * weights.max(), width)
+    pull = _pull(stack, z, _with_helpers(stack, z, weights > 1e-4 * weights.max(), width), width)
     uncancelled = np.divide(residual, pull, out=np.zeros(width), where=pull > 0)
     return float(100 * max(residual @ frame.scale / margin, uncancelled.max()))
+
+
+def _with_helpers(stack: Stack, z: Array, counted: np.ndarray, width: int) -> np.ndarray:
+    """These rows of a certificate, and those without which their variables would not cancel.
+
+    An equality that only hands a variable on to another weighs nothing in a fine frame.
+    """
+    terms = np.where(stack.specks, 0.0, stack.value) * z[stack.row]
+    for _ in range(_LONGEST_CHAIN):
+        own = np.where(counted[stack.row], terms, 0.0)
+        is_open = np.abs(stack.by_column(own, width)) > 0.01 * stack.by_column(np.abs(own), width)
+        others, largest = np.abs(terms - own) * is_open[stack.column], np.zeros(width)
+        if not others.any():
+            break
+        np.maximum.at(largest, stack.column, others)
+        counted = counted | (stack.by_row(1.0 * (others > 0.1 * largest[stack.column])) > 0)
+    return counted
 
 
 def escapes(task: Task, z: Array) -> tuple[np.ndarray, Array]:

@@ -72,3 +72,16 @@ def test_a_coarse_solver_guarantees_no_curved_row_that_it_breaks():
         risk = 1 - stats.norm.cdf((1001 - x.value**2) / 0.01).prod()
         assert result.guaranteed or solver == "SCS"
         assert risk <= 0.05 or not result.guaranteed
+
+
+@pytest.mark.parametrize("weight", [1.0, 1e5, 1e7])
+def test_a_target_out_of_reach_does_not_make_the_problem_infeasible(weight):
+    """Without the rows the cost is 0, and the fine scale of that solve must not hide x = 0."""
+    rng = np.random.default_rng(0)
+    target, A, x = rng.uniform(0.5, 2, 140), rng.uniform(0, 1, (2, 140)), cp.Variable(140)
+    safe = jb.chance([A @ cp.multiply(jb.Normal(np.ones(140), std=0.2), x) <= 30], 0.05)
+    cones = [a @ x + 1.959964 * 0.2 * cp.norm(cp.multiply(a, x)) <= 30 for a in A]
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), cones).solve("CLARABEL")
+    result = jb.Problem(cp.Minimize(weight * cp.sum_squares(x - target)), [safe]).solve("boole")
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(weight * best, rel=1e-5)
