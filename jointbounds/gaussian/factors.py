@@ -17,9 +17,11 @@ from jointbounds.bounds.events import Array, Indices
 from jointbounds.gaussian.clusters import Clusters, cluster_of
 from jointbounds.gaussian.sobol import Points, normal_points
 
-_MOST_FACTORS = 20
+_MOST_FACTORS, _MOST_WITH_STEPS = 20, 5
 # With less noise of its own than this, in deviations, a row is a step in the factors.
 _LEAST_OWN = 0.05
+# This much stands in for none. It changes a row's variance by less than rounding does.
+_NO_OWN = 1e-9
 _ROUNDING = 1e-14
 _PILOT = 128
 _NEGLIGIBLE = 1e-5
@@ -42,14 +44,18 @@ class Factors:
     second: Indices
 
     @classmethod
-    def of(cls, normals: sparse.csr_array) -> "Factors | None":
-        """None if rows with these unit normals have no such form."""
+    def of(cls, normals: sparse.csr_array, *, smooth: bool = True) -> "Factors | None":
+        """None if rows with these unit normals have no such form.
+
+        Derivatives need rows that are `smooth` in the factors. The risk alone does not, if
+        the factors are very few.
+        """
         is_common = np.bincount(normals.indices, minlength=normals.shape[1]) > 2
         if is_common.sum() > _MOST_FACTORS:
             return None
         rest = normals[:, np.flatnonzero(~is_common)]
-        own = np.sqrt((rest * rest).sum(axis=1))
-        if own.min(initial=1.0) < _LEAST_OWN:
+        own = np.maximum(np.sqrt((rest * rest).sum(axis=1)), _NO_OWN)
+        if own.min(initial=1.0) < _LEAST_OWN and (smooth or is_common.sum() > _MOST_WITH_STEPS):
             return None
         pairs = sparse.triu(rest @ rest.T, k=1, format="coo")
         rho = pairs.data / own[pairs.row] / own[pairs.col]

@@ -17,13 +17,18 @@ from jointbounds.gaussian.union import first_order
 # Below this logarithm, the rows' risks are too small to work with directly.
 _LOG_SMALLEST = -300.0
 _MOST_FACES = 256
+# Where a failing row moves more than this share of the rows, sparse products save nothing.
+_CROWD = 0.125
 # Unit normals this near to each other differ only by rounding.
 _SAME = 1e-14
 
 
-def thin_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> Estimate:
-    """Estimate the chance that some `normals[i] @ z > t[i]`. Rows without noise have t = ±inf."""
-    found = _log_risk(normals, t, goal)
+def thin_risk(normals: sparse.csr_array, t: Array, goal: Goal, *, last_resort: bool) -> Estimate:
+    """Estimate the chance that some `normals[i] @ z > t[i]`. Rows without noise have t = ±inf.
+
+    Unless it is the `last_resort`, it gives only bounds where the dense estimators are quicker.
+    """
+    found = _log_risk(normals, t, goal, last_resort)
     return found.estimate(converged=goal.is_met(found))
 
 
@@ -33,7 +38,7 @@ def overlaps_of(normals: sparse.csr_array) -> Array:
     return np.asarray(np.minimum((normals != 0) @ users, normals.shape[0]))
 
 
-def _log_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> LogRange:
+def _log_risk(normals: sparse.csr_array, t: Array, goal: Goal, last_resort: bool) -> LogRange:
     logs = log_ndtr(-t)
     proven, largest = first_order(logs), logs.max(initial=-np.inf)
     if not -np.inf < largest < 0:
@@ -42,7 +47,7 @@ def _log_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> LogRange:
     kept = can_fail[_distinct(normals[can_fail], t[can_fail])]
     normals, t, logs = normals[kept], t[kept], logs[kept]
     proven = first_order(logs)
-    factors = Factors.of(normals)
+    factors = Factors.of(normals, smooth=False)
     if factors is not None and not factors.count:
         exact = float(np.logaddexp.reduce(logs))
         if largest > _LOG_SMALLEST:
@@ -53,8 +58,10 @@ def _log_risk(normals: sparse.csr_array, t: Array, goal: Goal) -> LogRange:
     rng = np.random.default_rng(goal.rng)
     if factors is not None and largest > _LOG_SMALLEST:
         estimates = refinements(RiskGivenFactors(factors, t, rng), goal)
-    else:
+    elif last_resort or softmax(logs) @ overlaps_of(normals) <= _CROWD * len(t):
         estimates = _OneInSoMany(normals, t, rng).estimates(goal)
+    else:
+        return proven
     return refine(estimates, proven, goal.is_met)
 
 
@@ -82,8 +89,9 @@ class _OneInSoMany:
         shares = softmax(self._logs)
         self._ends = np.cumsum(shares)[:-1]
         self.width = max(normals.shape)
-        self.cost = max(self.width, normals.nnz // 8)
-        self._faces = min(math.ceil(self.width / (shares @ overlaps_of(normals)) / 8), _MOST_FACES)
+        moved = shares @ overlaps_of(normals)
+        self.cost = max(self.width, normals.nnz // 8, int(8 * moved))
+        self._faces = min(math.ceil(self.width / moved / 8), _MOST_FACES)
         self.log_scale = float(np.logaddexp.reduce(self._logs))
         self.control_means: Array = np.zeros(0)
 

@@ -67,7 +67,8 @@ def normal_risk(
         # Imported late, since small models never need it.
         from jointbounds.gaussian.thin import thin_risk
 
-        found = thin_risk(thin_normals(at), at.t, Goal.checked(rtol, confidence, None, rng))
+        goal = Goal.checked(rtol, confidence, None, rng)
+        found = thin_risk(thin_normals(at), at.t, goal, last_resort=not is_estimable(rows))
         if found.converged or not is_estimable(rows):
             return found
     if is_estimable(rows):

@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, ndtr
 
 import jointbounds as jb
 from jointbounds.conic.magnitudes import typical_magnitudes
+from jointbounds.gaussian import thin
 
 N, EPS = 2400, 0.05
 RNG = np.random.default_rng(0)
@@ -130,3 +131,22 @@ def test_magnitudes_follow_the_units_in_a_long_row():
     units = 10 ** RNG.uniform(-3, 3, N)
     cones = [jb.Cone("zero", 1 / units, [7.0]), jb.Cone("nonneg", -sparse.eye_array(N), 0 * STD)]
     assert typical_magnitudes(cones, 1 / units) == approx(7 * units, rel=1e-3)
+
+
+@pytest.mark.parametrize("own", [0.0, 0.03])
+def test_rows_with_hardly_any_noise_of_their_own(own, monkeypatch):
+    """Drawing one failing row at a time takes minutes here, since it moves all the others."""
+    monkeypatch.setattr(thin, "_OneInSoMany", lambda *_: pytest.fail("one row at a time"))
+    owns, limits = np.where(np.arange(N) % 2, own, 0.1), np.linspace(3, 4, N)
+    risk = jb.risk([np.ones(N) * jb.Normal() + jb.Normal(std=owns) <= limits])
+    f = np.arange(2, 4, 1e-3) + limits[1] - 3 + 5e-4
+    given = -np.expm1(log_ndtr((limits - f[:, None]) / np.maximum(owns, 1e-12)).sum(axis=1))
+    assert risk.low <= 1e-3 * given @ stats.norm.pdf(f) + ndtr(-f[-1] - 5e-4) <= risk.high
+    assert risk.converged
+
+
+def test_rows_that_share_many_factors_go_to_the_dense_estimators(monkeypatch):
+    monkeypatch.setattr(thin, "_OneInSoMany", lambda *_: pytest.fail("one row at a time"))
+    w = np.full((N, 25), 0.2) @ jb.Normal(np.zeros(25)) + jb.Normal(std=np.full(N, 0.3))
+    risk = jb.risk([w <= 4], rtol=0.1)
+    assert risk.low <= -np.expm1(N * log_ndtr((4 - F) / 0.3)) @ WEIGHTS <= risk.high
