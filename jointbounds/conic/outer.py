@@ -22,6 +22,8 @@ Add = Callable[[sparse.csr_array, Array], None]
 _REMEMBERED = 12
 # A share of the norm that is smaller gives a row whose entries are too far apart.
 _LEAST_SHARE = 1e-3
+# A smaller square gets its tangent at 0. A slope that is all but 0 misleads HiGHS's branching.
+_LEAST_SQUARE = 1e-11
 # Slopes this near each other, as a share of their size, give all but the same tangent.
 _ROUGHLY, _EXACTLY = 0.03, 1e-4
 
@@ -49,7 +51,7 @@ class Outer:
                 self._cones.append((rows, None))
         self.cost = np.zeros(width)
         self.cost[: len(form.q)] = form.q
-        self.cost[len(form.q) :][: self._squares.width] = 1.0
+        self.cost[len(form.q) :][: self._squares.width] = self._squares.weights
         self.is_curved = bool(self._cones) or self._squares.width > 0
 
     def begin(self, relaxed: Answer, add: Add) -> None:
@@ -155,16 +157,25 @@ class _Norm:
 
 
 class _Squares:
-    """½x'Px, with a variable for each block of P that shares no entry with the others."""
+    """½x'Px, with a variable for each block of P that shares no entry with the others.
+
+    Each block is brought to size 1, and its size is that variable's cost. So the entries of a
+    tangent stay near each other, however small the block's weight in the objective.
+    """
 
     def __init__(self, P: sparse.csr_array, first: int, integers: Indices) -> None:
-        self._P, self._first, self._integers = P, first, integers
+        self._first, self._integers = first, integers
         self._used = np.flatnonzero(np.diff(P.indptr))
         self.width, self._block = 0, self._used
         if len(self._used):
             from scipy.sparse.csgraph import connected_components
 
             self.width, self._block = connected_components(P[self._used][:, self._used])
+        self.weights, sizes = np.zeros(self.width), np.ones(P.shape[0])
+        np.maximum.at(self.weights, self._block, P.diagonal()[self._used])
+        self.weights[self.weights == 0] = 1.0
+        sizes[self._used] = self.weights[self._block]
+        self._P = sparse.diags_array(1 / sizes, format="csr") @ P
 
     def begin(self, x: Array, add: Add) -> None:
         self.cut(0 * x, add)
@@ -175,6 +186,8 @@ class _Squares:
 
     def cut(self, x: Array, add: Add) -> None:
         if self.width:
+            x = x.copy()
+            x[self._used] *= (self.lifted(x) > _LEAST_SQUARE)[self._block]
             entries = ((self._P @ x)[self._used], (self._block, self._used))
             slopes = sparse.csr_array(entries, (self.width, len(x)))
             add(_beside(slopes, -sparse.eye_array(self.width), self._first), self.lifted(x))

@@ -130,3 +130,20 @@ def test_specks_of_rounding_do_not_keep_highs_branching(monkeypatch):
 
     monkeypatch.setattr(highspy.Highs, "run", bounded)
     assert judge(11530).outcome == "right"
+
+
+@pytest.mark.parametrize("seed", [27, 30, 72, 237, 320])
+def test_squares_with_small_weights_or_a_free_optimum_of_zero(seed):
+    """Their tangents are nearly flat, which must not cut off the best whole numbers."""
+    rng = np.random.default_rng(seed)
+    target, unit, a = rng.uniform(0, 4, 4), 10.0 ** rng.integers(-7, 4), rng.uniform(0, 2, 4)
+    mean, _ = rng.uniform(0, 1.2) * a @ target, rng.normal(size=16)
+    weights = np.append(1, 10 ** rng.uniform(-12, 0, 4)[1:]) if seed % 5 else np.ones(4)
+    x, idle = cp.Variable(4, integer=True), cp.Variable(nonneg=True)
+    squares = weights @ cp.square(x - target) if seed % 5 else cp.sum_squares(x - target)
+    limits = [jb.chance([a @ x >= jb.Normal(mean, std=0.3)], 0.2), x >= 0, x <= 4, idle <= 6]
+    result = jb.Problem(cp.Minimize(unit * (squares + 5 * idle)), limits).solve("boole")
+    every = np.indices((5,) * 4).reshape(4, -1).T
+    best = ((every[every @ a >= mean + 0.3 * ndtri(0.8)] - target) ** 2 @ weights).min()
+    assert result.status == "optimal"
+    assert result.value / unit == approx(best, rel=1e-5)
