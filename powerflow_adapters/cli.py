@@ -98,8 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     option("--scheduler", metavar="ADDRESS", help="search on this Dask cluster")
     option("--no-report", action="store_true", help="leave out hosting.html")
 
-    option = command("inspect", _inspect, "list a feeder's nodes, loads, ratings and PV")
-    option("feeder", metavar="FEEDER", help="ieee37, or a .dss, .m or pandapower .json file")
+    option = command("inspect", _inspect, "show how a feeder or a data file is read")
+    option("feeder", metavar="FILE", help="ieee37, a .dss, .m or .json feeder, or a data file")
     option("--backend", metavar="NAME", help="the engine (default: by the file's type)")
     option(
         "--starter",
@@ -182,10 +182,21 @@ def _hosting(arguments: argparse.Namespace) -> int:
 
 
 def _inspect(arguments: argparse.Namespace) -> int:
-    from powerflow_adapters import load_feeder
+    from powerflow_adapters import StudyError, load_feeder
+    from powerflow_adapters.inputs import InputError
+    from powerflow_adapters.report import data_survey
     from powerflow_adapters.report.inspection import description, starter
     from powerflow_adapters.run.folder import write_new
 
+    file = Path(arguments.feeder).expanduser()
+    if arguments.backend is None and file.suffix.lower() in data_survey.SUFFIXES:
+        if arguments.starter is not None:
+            raise StudyError([f"--starter needs a feeder, and {file} is a data file."])
+        try:
+            print(data_survey.description(file))
+        except InputError as error:
+            raise StudyError([str(error)]) from error
+        return DONE
     feeder = load_feeder(arguments.feeder, backend=arguments.backend)
     text = description(feeder, arguments.feeder)
     if arguments.starter is not None:

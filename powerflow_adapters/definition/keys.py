@@ -28,7 +28,7 @@ from powerflow_adapters.definition.sites import (
     listed_sites,
     with_existing_pv,
 )
-from powerflow_adapters.definition.sources import Source, is_pandas, located, source_of
+from powerflow_adapters.definition.sources import Source, as_typed, is_pandas, located, source_of
 from powerflow_adapters.definition.study_file import DEFAULT_STUDY, read_keys
 from powerflow_adapters.inputs import ProfileOptions, Profiles, read_profiles
 from powerflow_adapters.opf import JOINT_AC, Costs, Curtailment, Settings, Site
@@ -289,7 +289,7 @@ def _path_of(given: Any, folder: Path) -> Path | None:
 
 def _name_of(given: Any, feeder: Backend) -> str:
     if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
+        return as_typed(given)
     return str(getattr(feeder, "name", "") or type(feeder).__name__)
 
 

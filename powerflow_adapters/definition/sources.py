@@ -16,6 +16,8 @@ Options = TypeVar("Options", bound=TableOptions)
 Read = TypeVar("Read")
 Timed = TypeVar("Timed", bound=TimeOptions)
 
+_ESCAPES = str.maketrans({"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"})
+
 
 @dataclass(frozen=True)
 class Source(Generic[Options]):
@@ -55,9 +57,14 @@ class Source(Generic[Options]):
         )
 
 
+def as_typed(path: str | os.PathLike[str]) -> str:
+    r"""TOML and Python take the \f of "models\feeder.dss" for an escape. No real path has one."""
+    return os.fspath(path).translate(_ESCAPES)
+
+
 def located(path: str | os.PathLike[str], folder: Path) -> Path:
     """A path from a study file, which is relative to that file and may come from Windows."""
-    text = os.path.expanduser(path)
+    text = os.path.expanduser(as_typed(path))
     for spelling in (text, text.replace("\\", "/")):
         if os.path.exists(folder / spelling):
             return folder / spelling
@@ -92,10 +99,10 @@ def source_of(
     if data is None:
         faults.add(f'{key}.file: it is missing. Name the data, as in file = "data.csv".')
     elif isinstance(data, str | os.PathLike):
-        name = os.fspath(data)
+        name = as_typed(data)
         data = (built_in or {}).get(name) or located(name, folder)
         if not os.path.exists(data):
-            faults.add(f"{key}: {_missing(name, data, list(built_in or ()))}")
+            faults.add(f"{key}: {_missing(data, list(built_in or ()))}")
     elif not is_pandas(data):
         faults.add(f"{key}: {shown(data)} is not a path in quotes or a pandas object.")
     if len(faults.found) > known:
@@ -103,8 +110,6 @@ def source_of(
     return Source(key, data, chosen, {"file": name} | keys)
 
 
-def _missing(name: str, path: Path, built_in: list[str]) -> str:
-    if not name.isprintable():
-        return f"the path {name!r} holds an escape. Write paths with / in place of \\."
+def _missing(path: Path, built_in: list[str]) -> str:
     beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
     return f"there is no file {path}.{did_you_mean(path.name, [*beside, *built_in])}"

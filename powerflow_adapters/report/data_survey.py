@@ -8,7 +8,7 @@ from powerflow_adapters.inputs.timeline import duration
 from powerflow_adapters.report.terminal import printable, table
 from powerflow_adapters.results.formats import counted
 
-DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
 def description(path: Path) -> str:

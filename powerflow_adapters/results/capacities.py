@@ -1,6 +1,5 @@
 """Hosting capacities, as data and as files. Later releases may add keys and columns."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.results.cells import text_cell
+from powerflow_adapters.results.seal import EDITED, is_intact, sealed
 from powerflow_adapters.results.storage import (
     GENERATOR,
     ResultsError,
@@ -99,7 +99,7 @@ def summary_text(found: Capacities, checksums: Mapping[str, str]) -> str:
         "files": checksums,
         "layout": layout_entries(found.layout),
     }
-    return json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    return sealed(summary, indent=1)
 
 
 def read_capacities(folder: Path) -> Capacities:
@@ -110,12 +110,13 @@ def read_capacities(folder: Path) -> Capacities:
             f"{folder} holds capacities in format {summary.get('format_version')}, and this "
             f"release reads format {FORMAT}. Install a newer jointbounds."
         )
+    edits = [] if is_intact(summary) else [f"{SUMMARY} {EDITED}"]
     try:
         return Capacities(
             [capacity_of(entry) for entry in summary["capacities"]],
             dict(summary["settings"]),
             dict(summary["versions"]),
-            tuple(summary["warnings"]),
+            (*edits, *summary["warnings"]),
             stored_layout(summary["layout"]),
             int(summary["steps"]),
             tuple(summary["times"]),

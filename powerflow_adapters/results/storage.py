@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import hashlib
 import json
 import logging
 import math
@@ -17,7 +16,6 @@ from powerflow_adapters import opf
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.backends.ratings import Rating
 from powerflow_adapters.results.cells import cells, lines, unguarded
-from powerflow_adapters.results.fingerprint import file_checksum
 from powerflow_adapters.results.outcomes import (
     STEP_COLUMNS,
     LoadProfiles,
@@ -26,6 +24,7 @@ from powerflow_adapters.results.outcomes import (
     blank_column,
 )
 from powerflow_adapters.results.record import Description, Origin, Record
+from powerflow_adapters.results.seal import EDITED, is_as_written, is_intact, sealed
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +35,6 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 DATA_FILES = ("steps.csv", "setpoints.csv", "positions.csv", "timeline.csv", "layout.json")
 LOAD_FACTORS = "load_factors.csv"  # only where loads have their own profiles
-EDITED = "was changed after the study wrote it, so these may not be the study's results."
 
 _ROWS_AT_ONCE = 50_000
 # Without these, a report would state falsehoods. Any other column may be absent.
@@ -90,7 +88,7 @@ def summary_text(record: Record, checksums: Mapping[str, str]) -> str:
         "origin": record.origin and record.origin._asdict(),
         "files": checksums,
     }
-    return json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    return sealed(summary, indent=2)
 
 
 def read_summary(folder: Path, name: str = SUMMARY) -> dict[str, Any]:
@@ -104,7 +102,9 @@ def read_summary(folder: Path, name: str = SUMMARY) -> dict[str, Any]:
             "If a run was interrupted, give its command again."
         ) from None
     except (OSError, ValueError) as error:
-        raise ResultsError(f"{path} cannot be read: {error}") from None
+        raise ResultsError(
+            f"{path} cannot be read: {error}. If it is damaged, give the study's command again."
+        ) from None
     if not isinstance(summary, dict) or summary.get("generator") != GENERATOR:
         raise ResultsError(f"{path} was not written by a jointbounds study.")
     return summary
@@ -258,11 +258,8 @@ def _read(folder: Path, summary: dict[str, Any]) -> Record:
         load_scale=times["load"],
         loads=_load_profiles(folder, stored.get("series_of_load"), len(keys["time"])),
     )
-    edits = [
-        f"{name} {EDITED}"
-        for name in files_of(summary)
-        if not _is_as_written(folder / name, summary["files"][name])
-    ]
+    changed = [n for n in files_of(summary) if not is_as_written(folder / n, summary["files"][n])]
+    edits = [f"{name} {EDITED}" for name in changed + [SUMMARY] * (not is_intact(summary))]
     outcomes = Outcomes(
         steps, setpoints["alpha"], setpoints["kvar"], positions["position"], setpoints.get("cap_kw")
     )
@@ -315,13 +312,6 @@ def _description(name: str, summary: dict[str, Any]) -> Description:
         method = opf.study_method(name)
         return Description(method.summary, method.nonlinear)
     return Description()
-
-
-def _is_as_written(path: Path, checksum: str) -> bool:
-    """Apart from line ends, which Git and file transfers change."""
-    return checksum == file_checksum(path) or (
-        checksum == hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-    )
 
 
 def _grid(path: Path, keys: dict[str, list[str]], kinds: Mapping[str, type]) -> dict[str, Any]:

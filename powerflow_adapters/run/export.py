@@ -19,8 +19,9 @@ from powerflow_adapters.report.focus import focus_of, hardest_step, verdicts_of
 from powerflow_adapters.report.verdicts import judge
 from powerflow_adapters.results.outcomes import SOLVED
 from powerflow_adapters.results.record import Record
+from powerflow_adapters.results.seal import EDITED
 from powerflow_adapters.results.sites import site_of
-from powerflow_adapters.results.storage import EDITED, ResultsError
+from powerflow_adapters.results.storage import ResultsError
 from powerflow_adapters.run.folder import write_whole
 from powerflow_adapters.run.stored_feeder import as_studied, stored_feeder
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 from powerflow_adapters.results import storage
 from powerflow_adapters.results.fingerprint import changes, file_checksum
 from powerflow_adapters.results.record import Record
+from powerflow_adapters.results.seal import is_as_written, is_intact
 from powerflow_adapters.results.storage import (
     DATA_FILES,
     LOAD_FACTORS,
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _WORKSPACE = ".jointbounds"
 _REPORT_MARK = b'<meta name="generator" content="jointbounds'
+_SUMMARY_MARK = f'"generator": "{storage.GENERATOR}"'.encode()
 
 
 class Outputs(NamedTuple):
@@ -82,25 +84,32 @@ class Folder:
     def holds(self, inputs: Mapping[str, str]) -> bool:
         """Whether the finished results of these inputs are here, just as they were written."""
         summary = self._summary()
-        return summary.get("inputs") == inputs and all(
-            (self.path / name).is_file()
-            and file_checksum(self.path / name) == summary["files"].get(name)
-            for name in self._outputs.tables
-            if name in self._wanted
-        )
+        if summary.get("inputs") != inputs:
+            return False
+        changed = [self._outputs.summary]
+        if is_intact(summary):
+            tables = [self.path / name for name in self._outputs.tables if name in self._wanted]
+            changed = [
+                path.name
+                for path in tables
+                if not (path.is_file() and is_as_written(path, summary["files"].get(path.name)))
+            ]
+        if changed:
+            log.warning("Changed or missing in %s: %s.", self.path, ", ".join(changed))
+        return not changed
 
     def make_room(self, inputs: Mapping[str, str]) -> None:
         """Say how these inputs differ from the last run's, and move its outputs out of the way."""
         finished = self._summary().get("inputs")
         before = finished or self.journal.latest_inputs()
-        if before and before != inputs:
+        if isinstance(before, dict) and before != inputs:
             log.warning(
                 "The inputs changed since the %s run in %s: %s. None of its steps are reused.",
                 "last" if finished else "interrupted",
                 self.path,
                 changes(before, inputs),
             )
-        self._set_aside()
+        self._set_aside(self._own_files(self.journal))
 
     def put(
         self,
@@ -115,7 +124,7 @@ class Folder:
             _write(staged[self._outputs.summary], [summary(checksums)])
             self.journal.note_written(checksums.values())
             self._refuse_others_files(self.journal)  # a long run gives them time to appear
-            self._set_aside()
+            self._set_aside(self._own_files(self.journal))
             for name, path in staged.items():
                 path.replace(self.path / name)
         finally:
@@ -124,10 +133,17 @@ class Folder:
         self.journal.forget(inputs)
 
     def add_report(self, render: Callable[[], str]) -> None:
-        """If it is wanted and missing."""
-        name = self._outputs.report
-        if name in self._wanted and not (self.path / name).exists():
-            write_page(render, self.path / name, scratch=self._workspace / name)
+        """If it is wanted, and missing or no longer the page that the results give."""
+        path = self.path / self._outputs.report
+        if path.name not in self._wanted:
+            return
+        page = render()
+        if path.exists():
+            if path.read_bytes().replace(b"\r\n", b"\n") == page.encode(errors="replace"):
+                return
+            log.warning("%s was cut short or edited, and is written again.", path)
+            self._set_aside([path.name])
+        write_whole(path, [page], scratch=self._workspace / path.name)
 
     def _summary(self) -> dict[str, Any]:
         with suppress(ResultsError):
@@ -139,10 +155,12 @@ class Folder:
         summary, outputs = self._summary(), self._outputs
 
         def is_own(path: Path) -> bool:
+            if journal is not None and journal.has_written() and not path.stat().st_size:
+                return True  # as a copy to a full disk leaves it
             if path.name == outputs.report:
-                return _is_report(path)
+                return _is_marked(path, _REPORT_MARK)
             if path.name == outputs.summary:
-                return bool(summary)
+                return bool(summary) or _is_marked(path, _SUMMARY_MARK)
             if path.name in summary.get("files", ()):
                 return True
             return journal is not None and journal.was_written(file_checksum(path))
@@ -159,8 +177,8 @@ class Folder:
                 "was replaced. Choose another folder with --out, or move what is in the way."
             )
 
-    def _set_aside(self) -> None:
-        names = self._own_files(self.journal)
+    def _set_aside(self, names: Sequence[str]) -> None:
+        """Move all of these files or none, since a part of them would load in neither folder."""
         if not names:
             return
         shelf = self.path / "earlier"
@@ -169,9 +187,25 @@ class Folder:
         folders = (shelf / str(number) for number in itertools.count(1))
         earlier = next(folder for folder in folders if not os.path.lexists(folder))
         earlier.mkdir(parents=True)
-        for name in names:
-            (self.path / name).rename(earlier / name)
-        log.warning("The earlier results are now in %s.", earlier)
+        try:
+            for name in names:
+                (self.path / name).rename(earlier / name)
+        except BaseException as error:
+            for moved in earlier.iterdir():
+                moved.rename(self.path / moved.name)
+            earlier.rmdir()
+            with suppress(OSError):
+                shelf.rmdir()
+            if isinstance(error, PermissionError):
+                raise ResultsError(
+                    f"{self.path / name} cannot be moved to make room. It may be open in Excel or "
+                    "another program. Close it and try again, or choose another folder with "
+                    "--out. The earlier results are as they were."
+                ) from None
+            raise
+        log.warning(
+            "The earlier %s now in %s.", "results are" if names[1:] else f"{names[0]} is", earlier
+        )
 
 
 class OutputFolder(Folder):
@@ -188,7 +222,7 @@ class OutputFolder(Folder):
         self.complete(record)
 
     def complete(self, record: Record) -> None:
-        """Add the report, if it is wanted and missing."""
+        """Add the report, if it is wanted."""
         self.add_report(partial(_rendered, record))
 
 
@@ -197,11 +231,11 @@ def write_report(record: Record, path: Path) -> None:
     write_page(partial(_rendered, record), path)
 
 
-def write_page(render: Callable[[], str], path: Path, *, scratch: Path | None = None) -> None:
+def write_page(render: Callable[[], str], path: Path) -> None:
     """Write a report as a whole or not at all. It replaces nothing but another report."""
-    if os.path.lexists(path) and not (path.is_file() and _is_report(path)):
+    if os.path.lexists(path) and not (path.is_file() and _is_marked(path, _REPORT_MARK)):
         raise ResultsError(f"{path} exists and is not a study's report. Choose another name.")
-    write_whole(path, [render()], scratch=scratch)
+    write_whole(path, [render()])
 
 
 def _rendered(record: Record) -> str:
@@ -243,9 +277,9 @@ def write_new(path: Path, text: str) -> None:
         raise
 
 
-def _is_report(path: Path) -> bool:
+def _is_marked(path: Path, mark: bytes) -> bool:
     with path.open("rb") as file:
-        return _REPORT_MARK in file.read(2048)
+        return mark in file.read(2048)
 
 
 def _write(path: Path, pieces: Iterable[str | bytes]) -> str:

@@ -1,11 +1,12 @@
 """The solved steps of unfinished runs, kept safe from a kill or a full disk."""
 
 import json
+import logging
 import sqlite3
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,13 @@ import numpy as np
 from powerflow_adapters.results.outcomes import Outcomes
 from powerflow_adapters.results.storage import ResultsError
 
+log = logging.getLogger(__name__)
+
 _SECONDS_BETWEEN_COMMITS = 0.4
+
+
+class _DamagedError(ResultsError):
+    pass
 
 
 class Codec(NamedTuple):
@@ -35,8 +42,20 @@ class Journal:
         self._path, self._codec = path, codec or Codec(_encoded, _decoded)
         self._waiting: list[tuple[str, int, Any]] = []
         self._committed_at = time.monotonic()
+        try:
+            self._open()
+        except _DamagedError:
+            log.warning(
+                "%s was damaged, and is made anew. Finished results do not need it, but an "
+                "interrupted run starts afresh.",
+                path,
+            )
+            path.unlink()
+            self._open()
+
+    def _open(self) -> None:
         with self._explained():
-            self._db = sqlite3.connect(path, timeout=0.5)
+            self._db = sqlite3.connect(self._path, timeout=0.5)
             try:
                 # Taking the lock before keeping it lets one of two simultaneous runs win.
                 self._db.executescript("""
@@ -48,6 +67,8 @@ class Journal:
                     COMMIT;
                     PRAGMA journal_mode = TRUNCATE;
                 """)
+                if (found := self._db.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+                    raise sqlite3.DatabaseError(found)
             except BaseException:
                 self._db.close()
                 raise
@@ -78,13 +99,20 @@ class Journal:
         query = "SELECT start, shape, texts, numbers FROM parts WHERE inputs = ?"
         with self._explained():
             for start, *encoded in self._db.execute(query, [_key(inputs)]):
-                yield start, self._codec.decode(*encoded)
+                try:
+                    part = self._codec.decode(*encoded)
+                except (zlib.error, ValueError, TypeError, KeyError):
+                    log.warning("Some steps in %s are damaged, and are solved again.", self._path)
+                else:
+                    yield start, part
 
     def latest_inputs(self) -> dict[str, str] | None:
         """The fingerprint of the run that was interrupted last."""
         with self._explained():
             row = self._db.execute("SELECT inputs FROM parts ORDER BY rowid DESC").fetchone()
-        return json.loads(row[0]) if row else None
+        with suppress(ValueError, TypeError):  # there is none, or it is damaged
+            return dict(json.loads(row[0]))
+        return None
 
     def forget(self, inputs: Mapping[str, str]) -> None:
         """Drop the steps of a run whose outputs are complete."""
@@ -97,6 +125,11 @@ class Journal:
         with self._explained(), self._db:
             self._db.executemany("REPLACE INTO written VALUES (?)", [[c] for c in checksums])
 
+    def has_written(self) -> bool:
+        """Whether a run has ever put its files in this folder."""
+        with self._explained():
+            return self._db.execute("SELECT 1 FROM written").fetchone() is not None
+
     def was_written(self, checksum: str) -> bool:
         """Whether `note_written` was given this checksum."""
         with self._explained():
@@ -107,7 +140,7 @@ class Journal:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.DatabaseError, zlib.error) as error:
+        except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
             if code.startswith("SQLITE_BUSY"):
                 raise ResultsError(
@@ -115,8 +148,8 @@ class Journal:
                     "Wait for it to end, or choose another folder with --out."
                 ) from None
             if code.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
-                raise ResultsError(
-                    f"{self._path} is damaged ({error}). Delete it to solve the study afresh."
+                raise _DamagedError(
+                    f"{self._path} is damaged ({error}). Give the same command again."
                 ) from None
             raise OSError(f"{self._path} cannot be written: {error}") from error
 

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _SECONDS_TO_CONNECT = 15
 _SECONDS_TO_SEND = 2
+_MOST_ON_WINDOWS = 61  # `ProcessPoolExecutor` refuses more
 
 _local = threading.local()  # engines keep state, so each thread of a worker has its own solver
 _between_tasks = threading.Lock()
@@ -73,6 +74,9 @@ def processes(solver: Solver, jobs: int) -> Iterator[Pool]:
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
 
+    if sys.platform == "win32" and jobs > _MOST_ON_WINDOWS:
+        jobs = _MOST_ON_WINDOWS
+        log.warning("Windows allows %s worker processes, so that many are used.", jobs)
     packed, run = _packed(solver, _importable_pickle), _Run(secrets.token_hex(), code_digest())
     # Forking is unsafe beside the threads and native engines that a caller may have running.
     context = multiprocessing.get_context("spawn")

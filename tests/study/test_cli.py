@@ -148,3 +148,14 @@ def test_the_reference_names_every_flag(capsys):
             cli.main([name, "--help"])
         for flag in re.findall(r"--[a-z-]+", capsys.readouterr().out):
             assert f"`{flag}" in page
+
+
+def test_inspect_shows_how_a_data_file_is_read(study_file, command):
+    Path("meter.csv").write_text("Time;PV (kW)\n13.08.2024 12:00;3,5\n13.08.2024 12:15;4,25\n")
+    status, printed = command("inspect", "meter.csv")
+    assert status == 0
+    for shown in ("kW", "4.25", "2024-08-13 12:00", "2024-08-13 12:15", "15 min", "[profiles]"):
+        assert shown in printed
+    assert command("inspect", "meter.csv", "--starter")[0] == 2
+    status, printed = command("inspect", "absent.csv")
+    assert (status, "absent.csv" in printed, "Unexpected" in printed) == (2, True, False)

@@ -1,11 +1,15 @@
+import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 
 import powerflow_adapters as pfa
-from powerflow_adapters.run import workers
+from powerflow_adapters.run import pools, workers
 from powerflow_adapters.run.steps import StepSolver
 from tests.study.small_study import (
     PROFILE,
@@ -144,12 +148,125 @@ def test_edited_or_incomplete_results_are_kept_and_made_again(study_file, comman
     assert (files_in("results"), files_in("results/earlier/1")) == (whole, left)
 
 
-def test_a_damaged_journal_is_named(study_file, command):
+JOURNAL = Path("results/.jointbounds/progress.sqlite")
+DAMAGE = {
+    "text": lambda content: b"no database" * 100,
+    "cut": lambda content: content[:5000],
+    "zeroed": lambda content: content[:4096] + bytes(len(content) - 4096),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+@pytest.mark.parametrize("stop_at", [None, 3])
+def test_a_damaged_journal_blocks_nothing(study_file, command, solved, damage, stop_at):
+    solved.stop_at = stop_at
     command(*STUDY)
-    Path("results/.jointbounds/progress.sqlite").write_text("no database" * 100)
+    JOURNAL.write_bytes(damage(JOURNAL.read_bytes()))
+    solved.clear()
     status, printed = command(*STUDY)
-    assert status == 2
-    assert "progress.sqlite is damaged" in printed
+    assert (status, solved) == (0, [0, 1, 2, 3] if stop_at else [])
+    assert "progress.sqlite was damaged" in printed
+    assert_same_tables(pfa.Results.load("results"), small_study().run())
+
+
+def test_only_damaged_steps_are_solved_again(study_file, command, solved):
+    solved.stop_at = 3
+    command(*STUDY)
+    with closing(sqlite3.connect(JOURNAL)) as journal, journal:
+        journal.execute("UPDATE parts SET numbers = substr(numbers, 1, 20) WHERE start = 1")
+    assert "are damaged, and are solved again" in command(*STUDY)[1]
+    assert solved == [0, 1, 2, 1, 3]
+    assert_same_tables(pfa.Results.load("results"), small_study().run())
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("summary.json", lambda text: text.replace('"eps": 0.', '"eps": 0.9')),
+        ("summary.json", lambda text: text.replace("No ratings were", "All ratings were")),
+        ("summary.json", lambda text: text.replace('"checksum"', '"note"')),
+        ("summary.json", lambda text: text[:300]),
+        ("summary.json", lambda text: ""),
+        ("report.html", lambda text: text[:3000]),
+        ("report.html", lambda text: text.replace("Assumptions", "Facts")),
+        ("report.html", lambda text: ""),
+    ],
+)
+def test_a_changed_summary_or_report_is_kept_and_made_again(study_file, command, name, change):
+    command("study", "study.toml")
+    whole, path = files_in("results"), Path("results", name)
+    path.write_bytes(changed := change(whole[name].decode()).encode())
+    assert changed != whole[name]
+    assert command("study", "study.toml")[0] == 0
+    assert (files_in("results"), files_in("results/earlier/1")[name]) == (whole, changed)
+
+
+def test_a_whole_folder_with_other_line_ends_is_left_as_it_is(study_file, command, solved):
+    command("study", "study.toml")
+    for name, content in files_in("results").items():
+        Path("results", name).write_bytes(content.replace(b"\n", b"\r\n"))
+    assert "already holds" in command("study", "study.toml")[1]
+    assert not Path("results/earlier").exists()
+
+
+@pytest.mark.parametrize("stored", [None, Path(__file__).with_name("format_1") / "results"])
+def test_an_edited_summary_loads_with_a_warning(tmp_path, stored):
+    if stored:
+        shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    else:
+        small_study().run(out=tmp_path, report=False)
+    before, summary = (
+        pfa.Results.load(tmp_path),
+        json.loads((tmp_path / "summary.json").read_bytes()),
+    )
+    assert not any("was changed" in warning for warning in before.warnings)
+    (tmp_path / "summary.json").write_text(json.dumps(summary, sort_keys=True))
+    assert pfa.Results.load(tmp_path).warnings == before.warnings
+    summary["settings"]["eps"] = 0.4
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    assert pfa.Results.load(tmp_path).warnings[0].startswith("summary.json was changed")
+
+
+def test_a_table_that_is_open_in_excel_leaves_the_results_whole(study_file, command, monkeypatch):
+    def rename(path, target):
+        if path.name == "positions.csv":
+            raise PermissionError(13, "The file is being used by another process")
+        return original(path, target)
+
+    command(*STUDY)
+    whole, original = files_in("results"), Path.rename
+    monkeypatch.setattr(Path, "rename", rename)
+    status, printed = command(*STUDY, "--samples", 0)
+    assert (status, files_in("results")) == (2, whole)
+    assert "positions.csv cannot be moved to make room. It may be open in Excel" in printed
+    assert not Path("results/earlier").exists()
+
+
+def test_windows_gets_at_most_61_processes(monkeypatch, caplog):
+    solver = SimpleNamespace(checksums={})
+    monkeypatch.setattr(pools, "sys", SimpleNamespace(platform="win32"))
+    with (
+        mock.patch("concurrent.futures.ProcessPoolExecutor") as executor,
+        pools.processes(solver, 64),
+    ):
+        assert executor.call_args.args[0] == 61
+    assert "Windows allows 61" in caplog.text
+
+
+@pytest.mark.parametrize("quote", "'\"")
+def test_paths_may_have_backslashes(study_file, command, quote):
+    Path("models").mkdir()
+    Path("models/feeder.m").write_text(
+        "mpc.baseMVA = 10; mpc.gen = [1 0 0 9 -9 1 10 1 9 0];\n"
+        "mpc.bus = [1 3 0 0 0 0 1 1 0 11 1 1.1 0.9; 2 1 0.1 0 0 0 1 1 0 11 1 1.1 0.9];\n"
+        "mpc.branch = [1 2 0.3 0.2 0 0 0 0 0 0 1];\n"
+    )
+    Path("day.csv").rename("models/noon.csv")
+    text = r'feeder = "models\feeder.m"' + "\n" + r'profiles = "models\noon.csv"'
+    study_file.write_text(text.replace('"', quote) + "\npv = [{bus = 2, kw = 9}]")
+    assert command(*STUDY)[0] == 0
+    assert pfa.Results.load("results").settings["feeder"] == r"models\feeder.m"
+    assert command("export")[0] == 0
 
 
 @pytest.mark.parametrize("out", ["a" * 300, "day.csv/below", "taken", "read-only"], ids=len)

@@ -35,6 +35,8 @@ def folder(stored, tmp_path):
 def edit_summary(folder, change):
     summary = json.loads((folder / "summary.json").read_bytes())
     change(summary)
+    del summary["checksum"]
+    summary["checksum"] = hashlib.sha256(json.dumps(summary, sort_keys=True).encode()).hexdigest()
     (folder / "summary.json").write_text(json.dumps(summary))
 
 

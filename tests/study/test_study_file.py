@@ -74,7 +74,7 @@ def test_all_faults_come_in_one_message(study_file, command):
         ('"ieee37"', "37", "cannot be made from int"),
         ('feeder = "ieee37"', "", "feeder: it is missing"),
         ('"day.csv"', '"C:\\data\\day.csv"', "with / in place of"),
-        ('"day.csv"', '"data\\new.csv"', "with / in place of"),
+        ('"day.csv"', '"data\\new.csv"', "data\\new.csv"),
         ('"day.csv"', '{ file = "day.csv", gap = "skip" }', 'Did you mean "gaps"'),
         ('"day.csv"', '{ file = "day.csv", pv_column = 2 }', "is not a text"),
         ('"day.csv"', '{ gaps = "skip" }', "profiles.file: it is missing"),
