@@ -15,10 +15,12 @@ class Limit(ABC):
     Attributes:
         elements: The names of the places where it is monitored.
         sides: For each bound, 1 for an upper or -1 for a lower one, and its value.
+        kinds: For each bound, what it is called to break it.
     """
 
     elements: tuple[str, ...]
     sides: Sequence[tuple[int, float]]
+    kinds: tuple[str, ...]
 
     @abstractmethod
     def values(self, readings: Readings[Array], at: Points) -> Array:
@@ -34,12 +36,14 @@ class Limits:
 
     Attributes:
         groups: The rows of each side of each limit.
+        kinds: Of each of those groups.
         elements: The element of each row.
     """
 
     def __init__(self, limits: Sequence[Limit]) -> None:
         self._limits = [limit for limit in limits if limit.elements]
         self.groups, self.elements = list[slice](), list[str]()
+        self.kinds = [kind for one in self._limits for kind in one.kinds[: len(one.sides)]]
         for limit in self._limits:
             for _ in limit.sides:
                 first = len(self.elements)

@@ -27,6 +27,8 @@ class Loading(Limit):
         overloaded: The elements that `off` finds overloaded, the worst first.
     """
 
+    kinds = ("loading",)
+
     def __init__(self, elements: tuple[str, ...], most: float, off: Array | None = None) -> None:
         self.elements, self.sides = elements, [(1, most)]
         worst: dict[str, float] = {}

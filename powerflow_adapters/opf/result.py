@@ -47,6 +47,8 @@ class StepResult:
         quantile: For methods that treat all rows alike, the deviations that each keeps clear.
         nodes: The nodes that bind or, without safe set-points, those to blame; riskiest first.
         elements: Likewise, the lines and transformers.
+        limits: Their kinds: "overvoltage", "undervoltage" or "loading".
+        broken_nodes: How many are beyond a voltage limit even at the forecast.
         cap_kw: Each site's cap, or None with shares. Where none is needed it is out of reach.
         loading_high: The highest loading that is held, as a share of the rating, at the forecast.
         unheld_loading: The highest against a rating that the model never set.
@@ -78,6 +80,8 @@ class StepResult:
     quantile: float = nan
     nodes: tuple[str, ...] = ()
     elements: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
+    broken_nodes: float = nan
     cap_kw: NDArray[np.float64] | None = None
     loading_high: float = nan
     unheld_loading: float = nan

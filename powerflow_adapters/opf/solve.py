@@ -116,7 +116,11 @@ class StepSolve:
     def _result(self, answer: Answer) -> StepResult:
         problem, setup, setpoints = self._problem, self._problem.setup, answer.setpoints
         risk, held = answer.risk(), answer.held
-        v_low, v_high = setup.voltage.extremes(answer.excess)
+        excess = answer.excess
+        # How far a limit is broken is too weighty to leave to the linear model.
+        if answer.status == "unsafe" and np.isfinite(true := problem.excess(setpoints)[0]).all():
+            excess = true
+        v_low, v_high = setup.voltage.extremes(excess)
         result = StepResult(
             status=answer.status,
             setpoints=setpoints,
@@ -141,14 +145,16 @@ class StepSolve:
             result.cap_kw = (problem.sites.setpoints(answer.x) if idle else setpoints).cap_kw
         result.p_all, result.quantile = figures_of(answer.details)
         if answer.x.any() or not (answer.solved or answer.status == "safe"):
-            result.nodes, result.elements = self._names(result, answer.distances)
-        add_loadings(problem, result, answer.excess)
+            self._name_limits(result, answer.distances)
+        if answer.status in ("unsafe", "risky"):
+            result.broken_nodes = setup.voltage.broken(excess)
+        add_loadings(problem, result, excess)
         return result
 
-    def _names(self, result: StepResult, t: Array) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def _name_limits(self, result: StepResult, t: Array) -> None:
         """The nodes and elements about as near to failing as the nearest, or all to blame."""
         setup, reach = self._problem.setup, t.min() + 0.1
-        if result.status in ("unsafe", "risky"):
+        if blames := result.status in ("unsafe", "risky"):
             reach = max(reach, -ndtri(setup.settings.eps))
         elif result.status != "infeasible" and not idle_is_cheapest(self._problem):
             # The costs alone may have shaped these set-points.
@@ -158,20 +164,21 @@ class StepSolve:
             if self._problem.cornered:
                 slack = t.min() > 1 - ndtri(setup.settings.eps)
             if slack:
-                return (), ()
-        first_loading = len(t) - len(setup.loading.elements)
-        kinds = np.arange(len(t)) >= first_loading
-        names = []
-        for own in (~kinds, kinds):
+                return
+        is_loading = np.arange(len(t)) >= len(t) - len(setup.loading.elements)
+        names, is_named = [], np.zeros(len(t), dtype=bool)
+        for own in (~is_loading, is_loading):
             # Where a voltage and a loading share the risk, the lesser of the two binds as well.
             nearest = t[own].min(initial=np.inf)
             binds = nearest < min(t.min(), 1 - ndtri(setup.settings.eps)) + 0.6
             rows = np.flatnonzero(own & (t <= max(reach, nearest + 0.1 if binds else reach)))
+            is_named[rows] = True
             rows = rows[np.argsort(t[rows], kind="stable")]
-            names.append(
-                tuple(dict.fromkeys(setup.limits.elements[row] for row in rows))[:_MOST_NAMES]
-            )
-        return names[0], names[1]
+            found = tuple(dict.fromkeys(setup.limits.elements[row] for row in rows))
+            names.append(found if blames else found[:_MOST_NAMES])
+        result.nodes, result.elements = names
+        groups = zip(setup.limits.kinds, setup.limits.groups, strict=True)
+        result.limits = tuple(kind for kind, rows in groups if is_named[rows].any())
 
     def _diverged(self) -> StepResult:
         problem, sites = self._problem, self._problem.sites

@@ -11,6 +11,8 @@ _ROUNDING_PU = 1e-8
 class Voltage(Limit):
     """At the monitored nodes. Its rows come first among a step's."""
 
+    kinds = ("overvoltage", "undervoltage")
+
     def __init__(self, nodes: tuple[str, ...], settings: Settings) -> None:
         self.elements = nodes
         self._high = settings.v_max + _ROUNDING_PU
@@ -27,6 +29,10 @@ class Voltage(Limit):
     def of_rows(self, excess: Array) -> Array:
         """The voltages, from by how much each of a step's rows is broken, in the last axis."""
         return self._high + excess[..., : len(self.elements)]
+
+    def broken(self, excess: Array) -> int:
+        """The number of nodes beyond a limit."""
+        return int((excess[: len(self.sides) * len(self.elements)] > 0).sum())
 
     def extremes(self, excess: Array) -> tuple[float, float]:
         """The lowest and the highest voltage. Each side has its own tangent, and is read there."""

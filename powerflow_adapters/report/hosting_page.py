@@ -12,6 +12,7 @@ from powerflow_adapters.report.feeder_map import draw_feeder
 from powerflow_adapters.report.page import environment
 from powerflow_adapters.results.capacities import Capacities, Capacity
 from powerflow_adapters.results.formats import short
+from powerflow_adapters.results.seal import EDITED
 
 _SHADES = 5
 
@@ -46,6 +47,7 @@ def render(found: Capacities) -> str:
     page = template.render(
         found=found,
         text=hosting_text,
+        edits=[warning for warning in found.warnings if warning.endswith(EDITED)],
         feeder=feeder,
         dots=list(dots.values()),
         shade=shade,

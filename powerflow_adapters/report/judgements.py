@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from powerflow_adapters.report.exposure import over_the_study
 from powerflow_adapters.report.verdicts import Verdict, judge
 from powerflow_adapters.results.formats import counted, listed, percent
 from powerflow_adapters.results.record import Record
@@ -56,7 +57,8 @@ def _judgement(record: Record, method: str) -> Judgement:
     details = [f"The chance that a limit breaks is {figure}, where {percent(eps)} is allowed."]
     if failed and undecided:
         details.append(f"It is too near ε to tell at {counted(int(undecided), 'other step')}.")
-    if (failed or undecided) and (binding := record.binding(method)):
+    # For steps that failed, `breaches` says more.
+    if undecided and not failed and (binding := record.binding(method)):
         names = {
             "the loading of": [one.element for one in binding if one.element],
             "the voltage at": [one.node for one in binding if one.node],
@@ -65,6 +67,8 @@ def _judgement(record: Record, method: str) -> Judgement:
         details.append(f"The risk comes from {', and '.join(causes)}.")
     if doubt:
         details.append(doubt)
+    elif steps > 1:
+        details.append(over_the_study(record, method))
     elif tone == "good" and not (verdict.backtest or verdict.measured):
         details.append("This holds if the forecast errors are as assumed.")
     return Judgement(method, tone, f"{_SUBJECTS.get(method, f'{method} is')} {answer}", details)

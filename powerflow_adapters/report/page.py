@@ -10,7 +10,9 @@ import numpy as np
 import jointbounds as jb
 from powerflow_adapters.opf import JOINT_AC
 from powerflow_adapters.report import assumptions
+from powerflow_adapters.report.breaches import breaches
 from powerflow_adapters.report.charts import SIZE
+from powerflow_adapters.report.exposure import exposure_of, over_the_study
 from powerflow_adapters.report.feeder_map import draw_feeder
 from powerflow_adapters.report.figures import Figures
 from powerflow_adapters.report.focus import by_backtest, caps_of, focus_of, verdicts_of
@@ -18,18 +20,17 @@ from powerflow_adapters.report.improved_boole import gain_in
 from powerflow_adapters.report.judgements import judgements
 from powerflow_adapters.report.verdicts import FALSE_ALARM, NEAR_TIE
 from powerflow_adapters.results import formats
-from powerflow_adapters.results.outcomes import split_names
 from powerflow_adapters.results.record import Record
+from powerflow_adapters.results.seal import EDITED
 from powerflow_adapters.results.totals import BASELINE
 
 
 def render(record: Record) -> str:
     """The report as one HTML page, without scripts or links to other files."""
-    settings, by_method = record.settings, record.by_method
+    settings = record.settings
     eps = settings["eps"]
     verdicts = verdicts_of(record)
     choice, focus = focus_of(record, verdicts)
-    steps = by_method[focus.method]
 
     bus_of = record.bus_of_node
     binding = record.binding(focus.method)
@@ -43,17 +44,11 @@ def render(record: Record) -> str:
     ends = {rating.element: rating.buses for rating in record.ratings}
     binding_elements = [ends.get(one.element, ()) for one in binding if one.element]
 
-    labels = record.timeline.labels
-    unsafe = np.flatnonzero(np.isin(steps["status"], ("unsafe", "diverged")))
-
-    def blamed(step: int) -> list[str]:
-        return [*split_names(steps["elements"][step]), *split_names(steps["nodes"][step])]
-
     template = environment().get_template("report.html")
     page = template.render(
         settings=settings,
         eps=eps,
-        labels=labels,
+        labels=record.timeline.labels,
         totals=record.totals,
         # The first release kept the notes on the feeder out of the warnings.
         warnings=list(dict.fromkeys([*record.warnings, *record.layout.notes])),
@@ -73,7 +68,11 @@ def render(record: Record) -> str:
         loadings=assumptions.highest_loadings(record, focus.method),
         loading_limit=assumptions.loading_limit(record),
         caps=caps_of(record, focus.method),
-        unsafe=[(labels[i], steps["status"][i], steps["risk"][i], blamed(i)) for i in unsafe[:8]],
+        edits=[warning for warning in record.warnings if warning.endswith(EDITED)],
+        breaches={method: breaches(record, method) for method in {focus.method, *record.judged}},
+        exposures={method: exposure_of(record, method) for method in record.methods},
+        over_the_study=over_the_study(record, focus.method),
+        energy_saving=record.energy_saving,
         gain=gain_in(record),
         periods=_cost_by_period(record) if record.choosers else None,
         assumptions=list(assumptions.assumptions(record)),

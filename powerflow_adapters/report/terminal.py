@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Sequence
 
 from powerflow_adapters.report.assumptions import from_history, loading_limit
+from powerflow_adapters.report.breaches import breaches
+from powerflow_adapters.report.exposure import exposure_of
 from powerflow_adapters.report.focus import by_backtest, caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
 from powerflow_adapters.report.judgements import judgements
@@ -24,7 +26,7 @@ _STATUS_COLUMNS = {
 
 
 def comparison(record: Record) -> str:
-    """The methods side by side, cost by day, what binds, any caps, and the warnings."""
+    """What is not safe, the methods side by side, cost by day, what binds, caps and warnings."""
     settings = record.settings
     limits = f"at most {settings['v_max']:g}"
     if settings["v_min"] is not None:
@@ -36,17 +38,23 @@ def comparison(record: Record) -> str:
     )
     if loading := loading_limit(record):
         heading += f"\nThat risk includes keeping {printable(loading)}"
-    parts = [heading]
+    verdicts = verdicts_of(record)
+    focus, parts = focus_of(record, verdicts)[1], [heading]
+    if record.choosers and focus.unsafe_steps:
+        when = f"{counted(focus.unsafe_steps, 'step')} of {len(record.timeline):,}"
+        opening = f"NOT SAFE: at {when}, no set-points keep the risk within eps."
+        parts.append(wrapped([opening, *_breaches(record, focus.method)]))
     if record.judged:
-        answers = [" ".join([f"{one.heading}.", *one.details]) for one in judgements(record)]
+        answers = []
+        for one in judgements(record):
+            answers += [" ".join([f"{one.heading}.", *one.details]), *_breaches(record, one.method)]
         parts += [_by_method(record, record.judged, _STATUS_COLUMNS), wrapped(answers)]
     if record.choosers:
         parts += [_by_method(record, record.choosers, _UNSOLVED_COLUMN), _by_period(record)]
     if any(_is_backtested(record.totals[method]) for method in record.choosers):
-        parts.append(wrapped(by_backtest(record, verdicts_of(record))))
+        parts.append(wrapped(by_backtest(record, verdicts)))
     if record.ratings or record.outcomes.cap_kw is not None:
-        focus = focus_of(record, verdicts_of(record))[1].method
-        parts += [_binding(record, focus), _caps(record, focus)]
+        parts += [_binding(record, focus.method), _caps(record, focus.method)]
     parts.append(wrapped([*_remarks(record), *(f"Warning: {text}" for text in record.warnings)]))
     return "\n\n".join(filter(None, parts))
 
@@ -79,18 +87,33 @@ def wrapped(paragraphs: Sequence[str]) -> str:
     )
 
 
+def _breaches(record: Record, method: str) -> list[str]:
+    return [
+        f"{one.heading}. The first is {one.times[0]}. {' '.join(one.details)}".replace("\xa0", " ")
+        + (f" At risk: {listed(names, 20)}." if (names := one.elements + one.nodes) else "")
+        for one in breaches(record, method)
+    ]
+
+
 def _by_method(record: Record, methods: Sequence[str], counts: Columns) -> str:
     """`counts` are the columns that are left out if they are all zero."""
-    totals = {method: record.totals[method] for method in methods}
+    totals = {
+        method: record.totals[method]
+        | {
+            "energy_saving": record.energy_saving(method),
+            "violations": exposure_of(record, method).violations,
+        }
+        for method in methods
+    }
     cost_format = _cost_format([row["cost"] for row in totals.values()])
     columns = {
-        "cost": ("", "cost", cost_format),
-        "saving_vs_boole": ("saving", f"vs {BASELINE}", "z.1%"),
         "curtailed_kwh": ("curtailed", "kWh", ",.1f"),
+        "energy_saving": ("saving", f"vs {BASELINE}", "z.1%"),
+        "cost": ("cost", "score", cost_format),
+        "saving_vs_boole": ("saving", f"vs {BASELINE}", "z.1%"),
         "max_risk": ("worst", "risk", ".4f"),
-        "mean_risk": ("mean", "risk", ".4f"),
         "max_ac_risk": ("worst", "AC risk", ".4f"),
-        "mean_ac_risk": ("mean", "AC risk", ".4f"),
+        "violations": ("expected", "violations", ",.2f"),
         "max_backtest_risk": ("worst", "backtest", ".4f"),
         "mean_backtest_risk": ("mean", "backtest", ".4f"),
         "measured_risk": ("as", "measured", ".4f"),
@@ -98,7 +121,9 @@ def _by_method(record: Record, methods: Sequence[str], counts: Columns) -> str:
         "max_unheld_loading": ("unheld", "loading", ".1%"),
     }
     if methods == record.judged:
-        del columns["saving_vs_boole"]
+        del columns["energy_saving"], columns["saving_vs_boole"]
+    if len(record.timeline) == 1:
+        del columns["violations"]
     if record.settings["eps"] < 0.001:
         columns |= {key: (*column[:2], ".2e") for key, column in columns.items() if "risk" in key}
     columns |= {key: one for key, one in counts.items() if any(r[key] for r in totals.values())}
@@ -161,6 +186,10 @@ def _remarks(record: Record) -> list[str]:
             f"AC risk is the share of {samples:,} nonlinear power flows that broke one. The worst "
             "of many such samples lies above the true risk; steps.csv has the intervals."
         )
+    if len(record.timeline) > 1:
+        remarks.append("Expected violations count the steps in which a limit breaks.")
+    if record.choosers:
+        remarks.append("The cost score is what each method minimises. It is not a sum of money.")
     if any(not math.isnan(row["max_backtest_risk"]) for row in totals.values()):
         remarks.append(
             "Backtest is the share of held-out errors that broke one, in the steps with sun."

@@ -83,6 +83,7 @@ class Verdict:
         backtest: The held-out errors, at the worst step.
         is_backtested: Whether they were enough, and broke limits seldom enough, to confirm eps.
         measured: The power that really came, over the steps where the limits bind.
+        steps_above: Unsafe steps, and the others whose samples or model are clearly above eps.
         is_confirmed: Whether real errors show that it kept eps, whatever the assumed ones say.
     """
 
@@ -99,6 +100,7 @@ class Verdict:
     is_backtested: bool
     measured: Evidence | None
     is_confirmed: bool = False
+    steps_above: int = 0
 
     @property
     def failed_backtest(self) -> bool:
@@ -139,6 +141,7 @@ def judge(
     is_over = estimate_is_above(risk, error, eps)
     # A step's own draws overrule the model only if they could have seen its excess.
     is_cleared = (step["ac_risk_high"] < np.minimum(risk, _RESOLUTION * eps)) & is_checked
+    is_above = (is_over & ~is_cleared) | count_is_above(*sampled_counts(step), eps)
 
     backtest = _shared_draws(step["backtest_violations"], step["backtest_draws"], binds, eps)
     came = step["measured_violation"]
@@ -166,6 +169,7 @@ def judge(
         is_backtested=bool(backtest and not is_partial and backtest.rate.high <= _RESOLUTION * eps),
         measured=measured,
         is_confirmed=is_confirmed and backtest_decides,
+        steps_above=int(np.sum(~solvable) + np.sum(is_above)),
     )
 
 

@@ -44,6 +44,8 @@ STEP_COLUMNS: dict[str, type] = {
     "elements": str,
     "loading_high": float,
     "unheld_loading": float,
+    "limits": str,
+    "broken_nodes": float,
 }
 
 WARNING_SEPARATOR = " | "

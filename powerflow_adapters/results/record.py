@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from powerflow_adapters.backends.protocol import Layout
 from powerflow_adapters.backends.ratings import Rating
 from powerflow_adapters.results.outcomes import Outcomes, Timeline, counted_names
-from powerflow_adapters.results.totals import totals_of
+from powerflow_adapters.results.totals import BASELINE, totals_of
 
 _LABEL_LENGTH = {"day": len("2012-08-01"), "month": len("2012-08"), "year": len("2012")}
 
@@ -122,6 +122,11 @@ class Record:
         totals = totals_of(self.by_method, self.timeline, self.settings["eps"], self.judged)
         return {method: row | self.stated.get(method, {}) for method, row in totals.items()}
 
+    def energy_saving(self, method: str) -> float:
+        """The share of the baseline's curtailed energy that a method saves; NaN without any."""
+        baseline = self.totals.get(BASELINE, {}).get("curtailed_kwh")
+        return 1 - self.totals[method]["curtailed_kwh"] / baseline if baseline else np.nan
+
     def binding(self, method: str) -> list[Binding]:
         """What binds or is to blame, most often first. An element has the last of its buses."""
         columns = self.by_method[method]
@@ -135,13 +140,18 @@ class Record:
         ]
         return sorted(found, key=lambda one: -one.steps)
 
-    def cost_by(self, period: str) -> tuple[list[str], NDArray[np.float64]]:
-        """Each local "day", "month" or "year", and its cost with each method."""
+    def periods(self, period: str) -> tuple[list[str], NDArray[np.intp]]:
+        """Each local "day", "month" or "year", and the one that each step lies in."""
         starts = [label[: _LABEL_LENGTH[period]] for label in self.timeline.labels]
         names, which = np.unique(starts, return_inverse=True)
+        return names.tolist(), which
+
+    def cost_by(self, period: str) -> tuple[list[str], NDArray[np.float64]]:
+        """Each of the `periods`, and its cost with each method."""
+        names, which = self.periods(period)
         costs = np.zeros((len(names), len(self.methods)))
         np.add.at(costs, which, np.nan_to_num(self.outcomes.columns["cost"]))
-        return names.tolist(), costs
+        return names, costs
 
     def cost_table(self) -> tuple[str, list[str], NDArray[np.float64]]:
         """The shortest period that leaves few rows to read, and the `choosers`' `cost_by` it."""

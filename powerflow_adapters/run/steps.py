@@ -114,8 +114,8 @@ class StepSolver:
         columns = dict(zip(_COPIED, numbers.T, strict=True))
         columns |= zip(_REPLAYED, np.array(backtests, dtype=float).T, strict=True)
         columns["status"] = np.array([r.status for r in results], dtype=object)
-        columns["nodes"] = np.array([_names_cell(r.nodes) for r in results], dtype=object)
-        columns["elements"] = np.array([_names_cell(r.elements) for r in results], dtype=object)
+        for name in ("nodes", "elements", "limits"):
+            columns[name] = np.array([_names_cell(getattr(r, name)) for r in results], dtype=object)
         columns["warnings"] = np.array(
             [WARNING_SEPARATOR.join(r.warnings) for r in results], dtype=object
         )

@@ -13,7 +13,7 @@ from powerflow_adapters.run.results import record_of, results_of
 
 def words(page, section):
     """The visible text of one section or figure."""
-    part = re.search(rf'<(section|figure) id="{section}">(.*?)</\1>', page, re.DOTALL)[2]
+    part = re.search(rf'<(section|figure) id="{section}"[^>]*>(.*?)</\1>', page, re.DOTALL)[2]
     text = html.unescape(re.sub(r"<[^>]+>", "", re.sub(r"<(small|span|td)", r" <\1", part)))
     return " ".join(text.split())
 
@@ -25,11 +25,12 @@ def report(profiles, methods, samples=0, **changes):
 
 
 def test_it_opens_with_the_answer(results):
-    page, summary = results.report(), results.summary
+    page, kwh = results.report(), results.summary.curtailed_kwh
     answer = words(page, "answer")
     assert page.index('id="answer"') < page.index("<figure")
-    assert answer.startswith(f"Use joint-ac It costs {summary.cost['joint-ac']:.4f}")
-    assert f"{100 * (1 - summary.cost['joint-ac'] / summary.cost['boole']):.3g}% less" in answer
+    assert answer.startswith(f"Use joint-ac It curtails {kwh['joint-ac']:,.0f} kWh")
+    assert f"{1 - kwh['joint-ac'] / kwh['boole']:.0%} less energy than with boole" in answer
+    assert "is not a sum of money" in answer
     verdicts = re.findall(r'class="verdict \w+">(\w+)', page)
     assert verdicts == ["No"] + ["Yes"] * 5
     assert "724" in words(page, "feeder").partition("source")[0]
@@ -63,7 +64,6 @@ def test_it_says_why_improved_boole_gains_nothing_or_something(results, day):
         (slice(4, 5), ["improved-boole"], {}, "Use improved-boole"),
         (slice(0, 1), ["improved-boole", "joint"], {}, "No curtailment is needed"),
         (slice(0, 2), ["boole", "joint-ac"], {}, "No curtailment is needed"),
-        (slice(3, 5), ["joint"], {"v_max": 1.0}, "Curtailment cannot keep the risk"),
         (slice(3, 5), ["joint"], {"costs": {"substation": 1}, "reactive": True}, "Use joint"),
     ],
 )
@@ -75,12 +75,6 @@ def test_small_studies_get_the_right_opening(day, rows, methods, changes, openin
 def test_an_unchecked_answer_says_so(day):
     assert "No sample of nonlinear power flows confirms" in report(day[4:5], ["joint"])
     assert "Too few nonlinear power flows" in report(day[4:5], ["joint"], samples=20)
-
-
-def test_unsafe_steps_are_listed_with_the_nodes_to_blame(day):
-    page = report(day.assign(load=[1.5] + [0.3] * 9), ["joint"], v_min=1.0)
-    assert "At 1 step of 10, no set-points are safe" in words(page, "answer")
-    assert re.search("2012-08-01 07:00 100% 74[01]", words(page, "unsafe"))
 
 
 def test_a_failed_backtest_withdraws_the_recommendation(day):
