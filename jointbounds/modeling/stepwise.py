@@ -76,6 +76,17 @@ class StepwiseRows(ComposedRows, SeparableRows):
         """Each row at its own error, of shape (size,)."""
         return self._visit(x, errors, source)[0]
 
+    def spans(self, x: Array) -> Array:
+        """How far each variable must move to change an input by its largest value in any step."""
+        rates = np.zeros(len(x))
+        for box in self.composition.boxes:
+            inputs = np.abs(box.inputs.offset + box.inputs.slope @ x).reshape(-1, box.width)
+            largest = np.tile(inputs.max(axis=0), len(inputs))
+            slope = sparse.coo_array(box.inputs.slope)
+            shares = np.abs(slope.data) / np.maximum(largest[slope.row], 1e-100)
+            np.maximum.at(rates, slope.col, shares if box.count > 1 else np.inf)
+        return np.divide(1, rates, out=np.zeros(len(x)), where=rates > 0)
+
     def touching(self, x: Array, error: Array) -> Rows | None:
         """Linear rows that touch the function at this decision and error; None if it has none."""
         return self.each_touching(x, error[None], np.zeros(self.size, dtype=np.intp))

@@ -85,6 +85,14 @@ def _is_held_back(posed: Posed, method: Described, trial: Trial) -> bool:
     return posed.saving(trial.tangents, held, freed) > _HELD_BACK
 
 
+def _still_falls(posed: Posed, trial: Trial) -> bool:
+    """Whether many variables, each by a short step, saved much against the damping."""
+    if not (trial.damping and trial.solved):
+        return False
+    step = posed.step(trial.tangents, trial.x)
+    return bool(min(trial.damping, _LIGHT) * (step @ step) > _LIGHT * _SLOPE_DRIFT**2)
+
+
 def marked_if_frozen(posed: Posed, method: Described, trial: Trial) -> Trial:
     """A decision that damping holds still, or that stale slopes chose, need not be the cheapest."""
     if trial.status != "optimal" or trial.solution is None:
@@ -114,7 +122,8 @@ def _iterate(
         drift, damping = posed.drift(tangents, trial.x), trial.damping
         if drift == 0 and not round_ and _needs_no_design_point(posed, trial):
             return trial
-        stale = drift > _SLOPE_DRIFT or misfit > _MISFIT or _is_held_back(posed, method, trial)
+        stale = drift > _SLOPE_DRIFT or misfit > _MISFIT or _still_falls(posed, trial)
+        stale = stale or _is_held_back(posed, method, trial)
         new_slopes = stale and setbacks < _SETBACKS
         try:
             fitted = all_refitted(posed, tangents, trial.x, new_slopes=new_slopes)
@@ -138,7 +147,7 @@ def _iterate(
             there = None if undefined else posed.completed(method, fitted)
             here = posed.completed(method, tangents)
             tangents, fitted = here or tangents, there or fitted
-            wanted = posed.missing_curvature(tangents, fitted, trial.x)
+            wanted = min(posed.missing_curvature(tangents, fitted, trial.x), _MOST_DAMPING)
             if here:
                 overshot = there is None or _cost(posed, there) > _cost(posed, here)
             else:

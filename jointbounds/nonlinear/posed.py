@@ -32,6 +32,7 @@ from jointbounds.rows.screening import (
     rows_of_worst_samples,
 )
 from jointbounds.rows.selection import subset
+from jointbounds.rows.separable import SeparableRows
 from jointbounds.rows.solution import Solution
 from jointbounds.rows.wide import is_wide
 
@@ -50,6 +51,7 @@ _LEFT_OUT = 0.002
 _CUSHION = 2e-5
 # Beside rows with noise, a row counts as one without if its deviation is this share of its cushion.
 _SILENT = 1e-3
+_OF_THE_SPAN = 0.3
 
 
 class Posed:
@@ -71,7 +73,7 @@ class Posed:
         self.fixed_program = program if isinstance(program, ConeProgram) else None
         # For each box that has had two tangents, the variables whose slopes have changed.
         self._curved: dict[int, Indices] = {}
-        # For each box with wide rows, those that its last solve needed.
+        # For each box, the rows that its last screened solve needed.
         self._needed: dict[int, Indices] = {}
         self._latest: tuple[Sequence[Tangent], ConeProgram] | None = None
 
@@ -196,7 +198,16 @@ class Posed:
         width = program.upper - program.lower
         sizes = np.minimum(sizes, np.where(width > 0, width, inf))
         # The scale may come from idle bounds, so a value above 1 speaks for itself.
-        return np.where(np.abs(anchor) > np.minimum(sizes, 1.0), np.abs(anchor), sizes)
+        sizes = np.where(np.abs(anchor) > np.minimum(sizes, 1.0), np.abs(anchor), sizes)
+        return np.maximum(sizes, self._least_sizes(anchor))
+
+    def _least_sizes(self, anchor: Array) -> Array:
+        """All steps share one function, so a variable near zero is measured by the other steps."""
+        spans = np.full(len(anchor), inf)
+        for box in self.boxes.values():
+            own = box.spans(anchor)[box.columns] if isinstance(box, SeparableRows) else 0.0
+            spans[box.columns] = np.minimum(spans[box.columns], own)
+        return _OF_THE_SPAN * np.where(spans < inf, spans, 0.0)
 
     def risk(self, rows: Rows, x: Array) -> Estimate:
         """The risk of linear rows, with the same draws at every decision."""
@@ -244,7 +255,7 @@ class Posed:
         for k, tangent in many.items():
             x = self.boxes[k].start if tangent.anchor is None else tangent.anchor
             depth = quantile_of(rows[k].eps)
-            if is_wide(rows[k]):
+            if is_wide(rows[k]) or isinstance(self.boxes[k], SeparableRows):
                 known[k] = self._first_of_wide(k, program, rows, x, share)
             else:
                 known[k] = essential_rows(rows[k].margins(x), depth, share=share, most=12)
@@ -263,7 +274,7 @@ class Posed:
                 # Those risks are of the chosen rows only.
                 solution.known_risks = None
                 return solution
-            known = grown
+            known = {k: _with_broken(self.boxes[k], rows[k], solution.x, grown[k]) for k in known}
         return None
 
     def _first_of_wide(
@@ -282,6 +293,15 @@ def _cushioned(rows: Rows, anchor: Array) -> Rows:
     noise = rows.noise_terms + noise_change(rows, np.maximum(np.abs(anchor), 1.0))
     silent = noise < _SILENT * cushion
     return shifted(rows, cushion * silent) if silent.any() else rows
+
+
+def _with_broken(box: BlackBoxRows, rows: Rows, x: Array, known: Indices) -> Indices:
+    """Add each step's nearest row if x breaks it. The worst would hide the others for a round."""
+    if not isinstance(box, SeparableRows):
+        return known
+    t = distances(rows.margins(x))
+    nearest = np.array([group.start + np.argmin(t[group]) for group in box.groups])
+    return np.union1d(known, nearest[t[nearest] < quantile_of(rows.eps)])
 
 
 def _grown(method: Described, rows: Rows, x: Array, known: Indices, share: float) -> Indices:

@@ -34,9 +34,9 @@ def risk_of(
     """The probability that any row fails. A dear function gets its whole budget for this."""
     is_smooth = constraint.law is None or constraint.law.is_smooth
     if constraint.law is not None:
-        from jointbounds.nonlinear.sources import OfSources
+        from jointbounds.nonlinear.sources import of_sources
 
-        constraint = OfSources(constraint, x)
+        constraint = of_sources(constraint, x)
     if isinstance(constraint, BlackBoxRows):
         if constraint.known_risk is not None:
             return constraint.known_risk(x, Goal(rtol, confidence, None, rng))

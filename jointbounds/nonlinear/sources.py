@@ -10,13 +10,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jointbounds.conic.cone import Array
+from jointbounds.conic.cone import Array, Indices
 from jointbounds.nonlinear.stand_ins import as_box
 from jointbounds.rows import tails
 from jointbounds.rows.black_box import BlackBoxRows, Constraint
 from jointbounds.rows.linear import Rows
+from jointbounds.rows.selection import mixed
+from jointbounds.rows.separable import SeparableRows
 
 _STEP = 1e-2
+
+
+def of_sources(constraint: Constraint, start: Array) -> "OfSources":
+    """Rows that are separable stay so."""
+    kind = _SeparableOfSources if isinstance(constraint, SeparableRows) else OfSources
+    return kind(constraint, start)
 
 
 class OfSources(BlackBoxRows):
@@ -56,10 +64,11 @@ class OfSources(BlackBoxRows):
 
     def touching(self, x: Array, error: Array) -> Rows | None:
         """The tangent in the errors, carried over to their sources by the chain rule."""
+        rows = self._box.touching(x, self._law.errors(error[None])[0])
+        return None if rows is None else self._carried(rows, error)
+
+    def _carried(self, rows: Rows, error: Array) -> Rows:
         here, moves = self._law.errors(error[None])[0], _STEP * np.eye(len(error))
-        rows = self._box.touching(x, here)
-        if rows is None:
-            return None
         rates = (self._law.errors(error + moves) - self._law.errors(error - moves)) / (2 * _STEP)
         origin, slope, loading_slope = here - error @ rates, rows.slope, None
         if rows.loading_slope is not None:
@@ -73,3 +82,24 @@ class OfSources(BlackBoxRows):
             loading_slope=loading_slope,
             eps=self.eps,
         )
+
+
+class _SeparableOfSources(OfSources, SeparableRows):
+    _box: SeparableRows
+
+    def __init__(self, constraint: Constraint, start: Array) -> None:
+        super().__init__(constraint, start)
+        self.groups = self._box.groups
+
+    def each_value(self, x: Array, errors: Array, source: Indices) -> Array:
+        """Each row in its own draw of the sources."""
+        return self._box.each_value(x, np.asarray(self._law.errors(errors)), source)
+
+    def spans(self, x: Array) -> Array:
+        """They do not depend on the law."""
+        return self._box.spans(x)
+
+    def each_touching(self, x: Array, errors: Array, source: Indices) -> Rows | None:
+        """Each row's tangent, carried over at its own draw."""
+        rows = self._box.each_touching(x, np.asarray(self._law.errors(errors)), source)
+        return None if rows is None else mixed([self._carried(rows, z) for z in errors], source)

@@ -17,7 +17,7 @@ from jointbounds.methods.names import method_for
 from jointbounds.methods.with_laws import require_laws
 from jointbounds.nonlinear.cheap import LOCAL
 from jointbounds.nonlinear.route import solve_black_boxes
-from jointbounds.nonlinear.sources import OfSources
+from jointbounds.nonlinear.sources import of_sources
 from jointbounds.rows import tails
 from jointbounds.rows.audit import Original
 from jointbounds.rows.black_box import BlackBoxRows, Constraint
@@ -112,7 +112,7 @@ def _by_sources(
     method: Joint, model: Model, constraints: Sequence[Constraint], start: Array, original: Original
 ) -> Solution:
     """`model` holds the program with the linear constraints alone."""
-    searched = [c if c.law is None else OfSources(c, start) for c in constraints]
+    searched = [c if c.law is None else of_sources(c, start) for c in constraints]
     solution = solve_black_boxes(method, model.program, searched, model.rng, original)
     # The linear rows still limit what is possible.
     model.program.deadline = np.inf

@@ -18,5 +18,9 @@ class SeparableRows(BlackBoxRows, ABC):
         """Each row at its own error, of shape (size,)."""
 
     @abstractmethod
+    def spans(self, x: Array) -> Array:
+        """How far each variable must move to change an input by its largest value in any group."""
+
+    @abstractmethod
     def each_touching(self, x: Array, errors: Array, source: Indices) -> Rows | None:
         """Linear rows that each touch the function at its own error; None if one has no value."""

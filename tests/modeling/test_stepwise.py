@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.special import ndtr, ndtri
+from scipy.stats import chi2
 
 import jointbounds as jb
 
@@ -98,3 +99,23 @@ def test_notes_reach_the_result_and_the_risk():
 def test_refusals(inputs, options, message):
     with pytest.raises(ValueError, match=message):
         jb.blackbox(np.add, *inputs, **options)
+
+
+def test_steps_near_zero_do_not_keep_the_search_from_ending():
+    # Most steps need no reserve, and a few a large one. Only the total is paid for.
+    need, x = np.where(np.arange(40) % 8, -500.0, 400.0), cp.Variable(40, nonneg=True)
+    short = need + jb.Normal(np.zeros(40), std=50) - x
+    box = jb.blackbox(lambda kw: np.exp(kw / 1000), short, stepwise=True, calls=20_000)
+    result = jb.Problem(cp.Minimize(cp.sum(x)), [jb.chance([box <= 1], eps=EPS)]).solve()
+    assert result.status == "optimal"
+    assert result.value == approx(5 * (400 + 50 * ndtri((1 - EPS) ** (1 / 5))), rel=3e-3)
+
+
+def test_steps_under_students_t_keep_eps():
+    x = cp.Variable(6, bounds=[-1, 5])
+    noise = jb.StudentT(np.zeros(6), 0.3**2 * np.eye(6), df=5)
+    box = jb.blackbox(Growth(), x, noise, stepwise=True, calls=20_000)
+    result = jb.Problem(cp.Minimize(cp.sum(x)), [jb.chance([box <= 1], eps=EPS)]).solve()
+    risk = 1 - chi2(5).expect(lambda s: ndtr(x.value / 0.3 * np.sqrt(s / 5)).prod())
+    assert result.guaranteed
+    assert 0.9 * EPS <= risk <= EPS
