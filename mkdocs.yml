@@ -14,6 +14,7 @@ nav:
       - tutorials/nonlinear-limit.md
       - tutorials/the-paper.md
       - tutorials/your-own-feeder.md
+      - tutorials/battery.md
       - tutorials/test-your-bound.md
   - How-to guides:
       - how-to/choose-a-method.md
