@@ -6,6 +6,7 @@ from powerflow_adapters.backends.protocol import Injections
 from powerflow_adapters.hosting.question import Placed
 from powerflow_adapters.opf import curves
 from powerflow_adapters.opf.grid import Array, Complex, Indices, Linear, Points, Readings
+from powerflow_adapters.opf.plant import Offer
 
 ENTRIES_AT_ONCE = 2_000_000
 
@@ -29,10 +30,7 @@ class Batch:
 
     def flow(self, errors: Array, seen: Linear) -> tuple[Points, Readings[Array]]:
         """With the same errors at every step. `seen` is near what the inverters see."""
-        plant, sites = self.setup.plant, self._expected.shape[1]
-        kw = np.maximum(self._expected + self.per_error * errors[:sites], 0)
-        offer = plant.offer(plant.idle, kw)
-        load = self.load * (1 + errors[sites:]) if self.setup.errors.loads else self.load
+        plant, (offer, load) = self.setup.plant, self._offered(errors)
 
         def read(power: Complex, draws: Indices | slice) -> Readings[Array]:
             return self._feeder.read(self.injections(Points(power, load[draws]), draws))
@@ -42,6 +40,17 @@ class Batch:
         else:
             readings = read(power := plant.output(offer), slice(None))
         return Points(power, load), readings
+
+    def unfollowed(self, errors: Array) -> Points:
+        """Where no inverter follows the voltage."""
+        offer, load = self._offered(errors)
+        return Points(self.setup.plant.output(offer), load)
+
+    def _offered(self, errors: Array) -> tuple[Offer, Array]:
+        plant, sites = self.setup.plant, self._expected.shape[1]
+        kw = np.maximum(self._expected + self.per_error * errors[:sites], 0)
+        load = self.load * (1 + errors[sites:]) if self.setup.errors.loads else self.load
+        return plant.offer(plant.idle, kw), load
 
     def at_forecast(self, seen: Linear) -> Injections:
         """The operating points without errors."""

@@ -103,6 +103,11 @@ class Moves:
         rises = (move * self.effects + np.abs(move) * self.doubts for move in (low, high))
         return np.maximum(*rises).sum(axis=0)
 
+    def on_the_way(self, change: Array) -> Array:
+        """The most that each row rises while the controls make a change, or each of several."""
+        up, down = (np.maximum(self.doubts + sign * self.effects, 0) for sign in (1, -1))
+        return np.asarray(np.maximum(change, 0) @ up + np.maximum(-change, 0) @ down)
+
     def sensed(self, injections: Injections) -> Array:
         """With the controls where they stand. Without `rules`, there is no column."""
         if self._sensing is None or self.rules is None:
@@ -116,4 +121,4 @@ class Moves:
     def predicted(self, sensed_at_start: Array) -> Array:
         """Where the controls settle by the `rules`, in each draw."""
         assert self.rules is not None
-        return self.rules.rest(self._start, sensed_at_start, self._on_sensors)
+        return self.rules.rest_if_linear(self._start, sensed_at_start, self._on_sensors)

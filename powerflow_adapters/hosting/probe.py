@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 import jointbounds as jb
 from powerflow_adapters.backends.protocol import Injections
 from powerflow_adapters.hosting.question import Placed
+from powerflow_adapters.hosting.single_error import risk_along
 from powerflow_adapters.opf.assessment import assess
 from powerflow_adapters.opf.controls import Positions, settle_from
 from powerflow_adapters.opf.grid import Array, Linear, Readings
@@ -23,6 +24,8 @@ _POWER_FACTOR, _LOAD_CHANGE = 2.5, 0.25
 _SAME_DIRECTION, _MOST_TURNS = 0.98, 3
 # In deviations, how far a tangent must miss another's point for a kink to lie between them.
 _KINK = 0.3
+# Two backends agree within this share of a row's room, and a tenth of it in pu or ratings.
+_SAME = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +126,24 @@ class Prober:
         """Under the nonlinear power flow, with its 99 % interval."""
         problem, feeder = self._problem(probe.step, probe.rung), self.placed.feeder
         feeder.move_controls(probe.positions)
-        return assess(problem, problem.setup.plant.idle, feeder, nonlinear=True).risk
+        idle, factor = problem.setup.plant.idle, problem.setup.errors.factor
+        if problem.noiseless or factor.shape[1] > 1:
+            return assess(problem, idle, feeder, nonlinear=True).risk
+        return risk_along(lambda z: problem.excess(idle, z[:, None] * factor.T), self._quantile)
+
+    def agrees_with(self, twin: "Prober", probe: Probe) -> bool:
+        """Whether another backend's controls settle as in the probe, and its limits stand alike."""
+        if twin.settled(probe.step, probe.rung) != (probe.positions, probe.at_rest):
+            return False
+        self.placed.feeder.move_controls(probe.positions)
+        own, other = self.at_quantiles(probe), twin.at_quantiles(probe)
+        return np.allclose(own, other, rtol=_SAME, atol=_SAME / 10, equal_nan=True)
+
+    def at_quantiles(self, probe: Probe) -> Array:
+        """The rows with much more sun and much less, and the controls where they stand."""
+        problem = self._problem(probe.step, probe.rung)
+        errors = self._quantile * problem.setup.errors.factor @ problem.more_sun()
+        return problem.excess(problem.setup.plant.idle, np.array([errors, -errors]))
 
     def _problem(self, step: int, rung: int) -> StepProblem:
         return self.placed.problem(step, self.ladder.kw(rung))

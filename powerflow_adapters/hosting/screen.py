@@ -12,42 +12,32 @@ import numpy as np
 from scipy.special import ndtr
 
 from powerflow_adapters.hosting.batch import ENTRIES_AT_ONCE, Batch
+from powerflow_adapters.hosting.cells import (
+    CELLS,
+    Cells,
+    Near,
+    Span,
+    Suspect,
+    predictions,
+    stretches,
+)
 from powerflow_adapters.hosting.moves import Moves
 from powerflow_adapters.hosting.probe import Probe, Prober, distance_of
-from powerflow_adapters.opf.grid import Array, Indices, Linear, Mask, Points
+from powerflow_adapters.hosting.sieve import Sieve
+from powerflow_adapters.hosting.walk import WIDEST_NEAR_A_LIMIT
+from powerflow_adapters.opf.grid import Array, Indices, Linear, Points
 
 # Each row is looked at by itself, so it gets a share of the risk. A single error can break limits
 # in just two ways, by more sun or by less, and the first is nearly always the one.
 _ROWS_SHARING, _SIDES = 4, (0.97, 0.03)
-# Into how many parts a stretch is cut in each round, and the steps of a control that it spares.
-_CUTS = ((6, 1.0), (8, 0.0), (5, 0.0))
-_CELLS = 240
+# Less sun may break limits too, so a sieve tries several shares of the risk for more sun.
+_UP = (_SIDES[0], 0.5, _SIDES[1])
+# For fewer steps, halving their stretches takes fewer power flows than a sieve does.
+_WORTH_A_SIEVE = 3
 # The interpolation may miss this share of what the new site does to a row.
 _MISS = 0.002
 # In pu, by how much what the controls sense may be off. The first that explains the probes holds.
 _DOUBTS = (1.5e-4, 5e-4, 1.5e-3)
-
-
-class Suspect(NamedTuple):
-    """A step that may fail between two rungs."""
-
-    low: int
-    high: int
-    step: int
-
-
-class Span(NamedTuple):
-    """Figures of shape (steps, columns), for any share of the highest rating."""
-
-    bottom: Array
-    rise: Array
-    bulge: Array
-
-    def at(self, steps: Indices, shares: Array) -> Array:
-        """For pairs of a step and a share."""
-        shares = shares[:, None]
-        bend = 4 * (1 - shares) * self.bulge[steps]
-        return self.bottom[steps] + shares * (self.rise[steps] + bend)
 
 
 class _End(NamedTuple):
@@ -80,6 +70,7 @@ class Screen:
         ahead, behind = (distance_of(share * ndtr(-distance)) for share in shares)
         # A row that faces the other way has a spread of two deviations.
         self._errors, self._per_spread = ahead * factor @ self._direction, (ahead + behind) / 2
+        self._risk = float(ndtr(-distance))
         self._bottom = self._end(base, base.at(lead, 0))
         self._kept: dict[bytes, tuple[Array, Array]] = {}
 
@@ -108,11 +99,56 @@ class Screen:
         for first in range(0, len(steps), self._size):
             some = steps[first : first + self._size]
             rows, sensed = self._spans(end, some, bulges)
-            cells = _Cells(moves, rows, sensed, (self._bottom.probe, top), doubt, between)
+            cells = Cells(moves, rows, sensed, (self._bottom.probe, top), doubt, between)
             for start, band in cells.bands():
-                if ladder.rung(start / _CELLS * ladder.kw(top.rung)) >= ceiling():
+                if ladder.rung(start / CELLS * ladder.kw(top.rung)) >= ceiling():
                     break
-                yield from sorted(_stretches(prober, some, top.rung, cells.refined(band)))
+                for near in self._narrowed(end, some, cells, band, ceiling):
+                    yield from sorted(stretches(prober, some, top.rung, near))
+
+    def _narrowed(
+        self, end: _End, steps: Indices, cells: Cells, band: Near, ceiling: Callable[[], float]
+    ) -> Iterator[Near]:
+        """What is left of a band's cells, low ones first. A replica can settle their controls."""
+        placed, ladder, near = end.prober.placed, end.prober.ladder, cells.finer(band)
+        used, kw = np.unique(near.steps), ladder.kw(end.probe.rung)
+        if len(used) < _WORTH_A_SIEVE or not kw or not Sieve.suits(placed):
+            yield cells.finest(near)
+            return
+        sieves = self._sieves(end, steps[used])
+
+        def sieved(near: Near) -> Near:
+            for sieve in sieves:
+                if len(places := np.searchsorted(used, near.steps)):
+                    low, high = near.starts / CELLS, (near.starts + near.width) / CELLS
+                    near = near.some(sieve.may_fail(places, low, high, cells.moves))
+            return near
+
+        for start in np.unique(near.starts).tolist():
+            sought_kw = ladder.kw(int(min(ceiling(), end.probe.rung)))
+            if ladder.rung(start / CELLS * kw) >= ceiling():
+                break
+            own = near.some(near.starts == start)
+            if near.width / CELLS * kw <= WIDEST_NEAR_A_LIMIT * sought_kw:
+                own = sieved(own)
+            yield sieved(cells.finest(own))
+
+    def _sieves(self, end: _End, steps: Indices) -> list[Sieve]:
+        """A cell that any of them clears keeps ε."""
+        assert self._bottom is not None
+        placed = end.prober.placed
+        top = Batch(placed, steps, end.prober.ladder.kw(end.probe.rung))
+        if len(self._direction) == 1:
+            factor = placed.setup.errors.factor[:, 0] * self._direction
+            ways = [
+                (distance_of(up * self._risk), -distance_of((1 - up) * self._risk)) for up in _UP
+            ]
+            return [Sieve(placed, top, np.outer(way, factor)) for way in ways]
+        ends = (Batch(placed, steps, 0), self._bottom), (top, end)
+        spreads = [
+            self._per_spread * batch.spread(one.rows, self._direction) for batch, one in ends
+        ]
+        return [Sieve(placed, top, self._errors[None], spreads)]
 
     def _end(self, prober: Prober, probe: Probe) -> _End | None:
         """The slopes are those before clipping and curves, which only narrow the spread."""
@@ -182,135 +218,7 @@ class Screen:
         at_start = moves.sensed(problem.point(problem.setup.plant.idle))
         missed = np.abs(at_start - lead[1].bottom - lead[1].rise)
         for doubt in missed + np.outer(_DOUBTS, moves.rules.pu):
-            tried = _predictions(moves, sensed, doubt)
+            tried = predictions(moves, sensed, doubt)
             if np.all((tried.min(axis=0) <= truth) & (truth <= tried.max(axis=0))):
                 return doubt
         return None
-
-
-class _Near(NamedTuple):
-    """Cells that may fail, in the order of their steps, and the rows in which any of them may."""
-
-    steps: Indices
-    starts: Indices
-    width: int
-    columns: Indices
-
-
-class _Cells:
-    """Stretches of ratings at some steps, in units of 1 / `_CELLS` of the highest."""
-
-    def __init__(
-        self,
-        moves: Moves,
-        rows: Span,
-        sensed: Span,
-        ends: tuple[Probe, Probe],
-        doubt: Array | None,
-        between: Array | None,
-    ) -> None:
-        self._moves, self._rows, self._sensed = moves, rows, sensed
-        self._doubt, self._between = doubt, between
-        self._ends = np.array([moves.vector(probe.positions) for probe in ends])
-        self._cuts = _CUTS if ends[1].rung else ((1, 0.0),)
-
-    def bands(self) -> Iterator[tuple[int, _Near]]:
-        """The coarse cells that may fail, by their start, the lowest first."""
-        steps, columns = map(np.arange, self._rows.bottom.shape)
-        near = self._cut(_Near(steps, 0 * steps, _CELLS, columns), *self._cuts[0])
-        for start in np.unique(near.starts).tolist():
-            own = near.starts == start
-            yield start, near._replace(steps=near.steps[own], starts=near.starts[own])
-
-    def refined(self, near: _Near) -> _Near:
-        """What is left of coarse cells after the other cuts."""
-        for parts, spare in self._cuts[1:]:
-            near = self._cut(near, parts, spare) if len(near.steps) else near
-        return near
-
-    def _cut(self, near: _Near, parts: int, spare: float) -> _Near:
-        moves, doubt, width = self._moves, self._doubt, near.width // parts
-        points = near.starts[:, None] + width * np.arange(parts + 1)
-        steps, shares = np.repeat(near.steps, parts + 1), points.ravel() / _CELLS
-        if doubt is None:
-            assert self._between is not None
-            settled = [self._between.min(axis=0), self._between.max(axis=0)]
-            tried = [np.broadcast_to(one, (len(steps), len(one))) for one in settled]
-        else:
-            sensed = self._sensed.at(steps, shares)
-            tried = [moves.predicted(sensed)] if spare else [*_predictions(moves, sensed, doubt)]
-        spared = moves.of_one * (spare or doubt is None)
-        fails, columns = self._near(
-            steps, shares, parts, tried, spared, near.columns, doubt is None
-        )
-        return _Near(
-            steps.reshape(points.shape)[:, 1:][fails], points[:, :-1][fails], width, columns
-        )
-
-    def _near(
-        self,
-        steps: Indices,
-        shares: Array,
-        parts: int,
-        tried: list[Array],
-        spared: Array,
-        columns: Indices,
-        mixed: bool,
-    ) -> tuple[Mask, Indices]:
-        """Which cells may fail with the positions of either end, and in which rows."""
-        moves = self._moves
-        effects, doubts = moves.effects[:, columns], moves.doubts[:, columns]
-        rows = Span(*(part[:, columns] for part in self._rows))
-        near, used = np.zeros(len(steps), dtype=bool), np.zeros(len(columns), dtype=bool)
-        size = (parts + 1) * max(1, ENTRIES_AT_ONCE // 20 // ((parts + 1) * max(len(columns), 1)))
-        for first in range(0, len(steps), size):
-            own = slice(first, first + size)
-            share = shares[own, None]
-            if mixed:
-                low, high = (positions[0] for positions in tried)
-                rises = [
-                    moves.most(low - end, high - end) + end @ moves.effects for end in self._ends
-                ]
-                by_controls = np.maximum(*rises)[columns]
-            else:
-                by_controls = np.full((len(share), len(columns)), -np.inf)
-                for number, positions in enumerate(one[own] for one in tried):
-                    new = (positions != tried[0][own]).any(axis=1) if number else slice(None)
-                    apart = np.abs(positions[new] - self._ends[:, None])
-                    apart = (1 - share[new]) * apart[0] + share[new] * apart[1]
-                    rise = positions[new] @ effects + apart @ doubts
-                    by_controls[new] = np.maximum(by_controls[new], rise)
-                by_controls = _of_cells(by_controls)
-            fails = ~(_of_cells(rows.at(steps[own], shares[own])) + by_controls <= -spared[columns])
-            fails[parts :: parts + 1] = False
-            near[own], used = fails.any(axis=1), used | fails.any(axis=0)
-        return near.reshape(-1, parts + 1)[:, :-1], columns[used]
-
-
-def _of_cells(at_points: Array) -> Array:
-    """The higher of each point and the next."""
-    np.maximum(at_points[:-1], at_points[1:], out=at_points[:-1])
-    return at_points
-
-
-def _predictions(moves: Moves, sensed: Array, doubt: Array) -> Array:
-    """Without a shift, and with such that any two sensors are off in all four ways."""
-    count = len(doubt)
-    signs = 1 - 2 * (np.arange(count) >> np.arange((count - 1).bit_length() + 1)[:, None] & 1)
-    shifted = sensed + np.vstack([0 * doubt, signs * doubt, -signs * doubt])[:, None]
-    positions = moves.predicted(shifted.reshape(-1, count))
-    return positions.reshape(len(shifted), len(sensed), positions.shape[1])
-
-
-def _stretches(prober: Prober, steps: Indices, top: int, near: _Near) -> Iterator[Suspect]:
-    """Cells that touch are joined."""
-    places, starts, width, _ = near
-    ladder, place = prober.ladder, places * 2 * _CELLS + starts
-    firsts = np.flatnonzero(np.diff(place, prepend=-np.inf) > width)
-    lasts = np.flatnonzero(np.diff(place, append=np.inf) > width)
-    for first, last in zip(firsts, lasts, strict=True):
-        low, high = (
-            ladder.rung(cell / _CELLS * ladder.kw(top))
-            for cell in (starts[first], starts[last] + width)
-        )
-        yield Suspect(min(low, top), min(high + 1, top), int(steps[places[first]]))

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from powerflow_adapters.backends.names import listed
+from powerflow_adapters.backends.protocol import HasControls
+from powerflow_adapters.hosting.cells import Suspect
 from powerflow_adapters.hosting.moves import Moves
 from powerflow_adapters.hosting.probe import Probe, Prober, distance_of
 from powerflow_adapters.hosting.question import Placed, Question
-from powerflow_adapters.hosting.screen import Screen, Suspect
+from powerflow_adapters.hosting.screen import Screen
 from powerflow_adapters.hosting.walk import Edge, Walk
 from powerflow_adapters.opf.grid import Array
 from powerflow_adapters.results.capacities import Capacity
@@ -40,11 +43,16 @@ _ROUNDS = 8
 _FIRST_GUESS = 0.5
 
 
+class Disagreement(Exception):
+    """At an answer, the true backend has other positions or readings than its stand-in."""
+
+
 class Search:
     """Answers a question bus by bus. An answer does not depend on those before it."""
 
-    def __init__(self, question: Question) -> None:
-        self._question, self._ladder = question, question.ladder
+    def __init__(self, question: Question, judge: Question | None = None) -> None:
+        """`judge` is the same question on the true backend, if this one has a stand-in."""
+        self._question, self._ladder, self._judge = question, question.ladder, judge
         self._quantile = distance_of(question.settings.eps)
         self._lead = int(np.lexsort((question.timeline.load_scale, -question.sun))[0])
         self._sunny = np.flatnonzero(question.sun > 0)
@@ -188,6 +196,13 @@ class Search:
 
     def _answer(self, prober: Prober, bus: str, edge: Edge | None, risk: float) -> Capacity:
         rung = edge.safe.rung if edge else self._ladder.top
+        safe = edge.safe if edge else self._riskiest_at_the_top(prober)
+        if self._judge:
+            cast(HasControls, self._judge.backend).set_positions(
+                prober.placed.feeder.file_positions
+            )
+            if not prober.agrees_with(Prober(Placed(self._judge, bus)), safe):
+                raise Disagreement
         below = [probe for probe in prober.made.values() if probe.rung <= rung]
         restless = any(not (probe.at_rest or probe.diverged) for probe in below)
         kw = self._ladder.kw(rung)

@@ -14,7 +14,7 @@ from powerflow_adapters.hosting.probe import Probe, Prober
 
 # Controls can move and come back between two probes. Where one step of theirs would break a
 # limit, probes lie no further apart than this share of the rating that is being sought.
-_WIDEST_NEAR_A_LIMIT = 0.03
+WIDEST_NEAR_A_LIMIT = 0.03
 _SECANT_STEPS = 4
 # While no rating has failed, the next lies a little beyond where a straight line does.
 _OVERSHOOT, _MOST_GROWTH = 1.02, 8.0
@@ -54,7 +54,7 @@ class Walk:
             if not low:
                 return Edge(start, start)
             high, low, drop = low, max(low - drop, 0), 4 * drop
-        widest_kw = _WIDEST_NEAR_A_LIMIT * self._ladder.kw(high)
+        widest_kw = WIDEST_NEAR_A_LIMIT * self._ladder.kw(high)
         return self._between(start, prober.at(step, high), widest_kw, _SECANT_STEPS)
 
     def _crossing_kw(self, one: Probe, other: Probe) -> float:
@@ -98,6 +98,6 @@ class Walk:
         change = moves.vector(high.positions) - moves.vector(low.positions)
         spare = 0 if narrow else moves.of_one
         return all(
-            (probe.heights(self._distance) + moves.most(0 * move, move) + spare).max() <= 0
+            (probe.heights(self._distance) + moves.on_the_way(move) + spare).max() <= 0
             for probe, move in ((low, change), (high, -change))
         )

@@ -146,12 +146,13 @@ class Feeder:
         if len(self.held.positions):
             flows = cast(HasRatings, self.backend).flows(injections, self.held.positions)
             v_pu = np.asarray(flows.v_pu if self._agrees else self.backend.voltages(injections))
-            loading = flows.through / self.held.values
-        else:
-            v_pu, loading = np.asarray(self.backend.voltages(injections)), np.empty((draws, 0))
-        return Readings(
-            v_pu[:, self._columns], loading, v_pu[:, self._seen_nodes] @ self._mean_seen.T
-        )
+            return self.readings(v_pu, flows.through)
+        return self.readings(np.asarray(self.backend.voltages(injections)), np.empty((draws, 0)))
+
+    def readings(self, v_pu: Array, through: Array) -> Readings[Array]:
+        """From the voltages of all nodes, and the flows at the `held` places."""
+        seen = v_pu[:, self._seen_nodes] @ self._mean_seen.T
+        return Readings(v_pu[:, self._columns], through / self.held.values, seen)
 
     def linear(self, point: Injections) -> Readings[Linear] | None:
         """The readings near one point, or None if the power flow diverges there."""

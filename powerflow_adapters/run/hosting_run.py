@@ -17,8 +17,8 @@ from powerflow_adapters.definition.faults import StudyError
 from powerflow_adapters.definition.hosting import every_bus
 from powerflow_adapters.definition.keys import Definition
 from powerflow_adapters.definition.new_site import question_of
+from powerflow_adapters.hosting.checked import CheckedSearch
 from powerflow_adapters.hosting.question import Question
-from powerflow_adapters.hosting.search import Search
 from powerflow_adapters.results import fingerprint
 from powerflow_adapters.results.capacities import Capacities, Capacity, read_capacities
 from powerflow_adapters.results.formats import counted
@@ -46,9 +46,9 @@ class BusSolver:
         return {"question": self.question, "checksums": self.checksums}
 
     @cached_property
-    def search(self) -> Search:
+    def search(self) -> CheckedSearch:
         """It keeps what all buses share, so each process has its own."""
-        return Search(self.question)
+        return CheckedSearch(self.question)
 
     def solve(self, start: int, buses: Sequence[str], seconds: float) -> list[Capacity]:
         """Search the buses in order, until all are done or the time is up."""

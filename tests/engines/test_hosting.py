@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import powerflow_adapters as pfa
+from powerflow_adapters import feeders
 from powerflow_adapters.backends import Injections
 
 opendssdirect = pytest.importorskip("opendssdirect", reason="needs the opendss extra")
@@ -131,7 +132,9 @@ def test_the_rules_predict_where_the_engine_settles(tmp_path, capacitor):
         feeder.set_positions(start | {name: position - 1})
         effects.append((sensed - feeder.sensed(points)).mean(axis=0))
     feeder.set_positions(start)
-    predicted = feeder.control_rules().rest(np.array([*start.values()]), sensed, np.array(effects))
+    predicted = feeder.control_rules().rest_if_linear(
+        np.array([*start.values()]), sensed, np.array(effects)
+    )
     truth, engine = [], OpenDSS(path, ["end"])
     for own_kw, own_load in zip(kw, load, strict=True):
         try:
@@ -142,3 +145,46 @@ def test_the_rules_predict_where_the_engine_settles(tmp_path, capacitor):
     rests = np.isfinite(truth[:, 0])
     assert (np.ptp(truth[rests], axis=0) > 0).all()
     assert (predicted == truth)[rests].all(axis=1).mean() > 0.8
+
+
+def test_the_replica_settles_and_solves_as_the_engine_does(shared):
+    path, rng = shared / "data/feeders/ieee123/IEEE123Master.dss", np.random.default_rng(0)
+    engine, replica = OpenDSS(path, ["76"]), pfa.load_feeder(path).replica()
+    kw, load = rng.uniform(0, 4000, (12, 1)), rng.uniform(0.2, 1, 12)
+    points, start = Injections(["76"], kw, load), np.array([*replica.positions().values()])
+    positions = replica.settled(points, start)
+    highest = replica.flows_at(points, np.zeros(0, int), positions).v_pu.max(axis=1)
+    assert len(np.unique(positions, axis=0)) > 8
+    for own_kw, own_load, v_pu in zip(kw, load, highest, strict=True):
+        engine.settle(own_kw, own_load)
+        assert engine.excess(own_kw, own_load) == pytest.approx(v_pu - 1.05, abs=2e-6)
+
+
+def test_a_wrapper_is_not_bypassed_by_the_replica(tmp_path):
+    path = tmp_path / "farm.dss"
+    path.write_text(REGULATED.format(capacitor="type=kvar on=150 off=-200"))
+
+    class Higher:
+        def __init__(self):
+            self._inner = pfa.load_feeder(path)
+
+        def __getattr__(self, name):
+            return getattr(self._inner, name)
+
+        def voltages(self, injections):
+            return self._inner.voltages(injections) + 0.003
+
+    wrapper = Higher()
+    start = wrapper.positions()
+    found = hosting(wrapper, STEPS[:1], "end", v_max=1.051)
+    assert found.kw == pytest.approx(hosting(path, STEPS[:1], "end", v_max=1.048).kw, rel=0.01)
+    assert wrapper.positions() == start
+
+
+def test_many_steps_are_sieved_without_losing_a_tooth(shared):
+    # Here the voltage bends so much that a tangent misjudges the error's other side.
+    path = shared / "data/feeders/ieee123/IEEE123Master.dss"
+    found = pfa.Study(path, "august-2012").hosting(["101"]).table.iloc[0]
+    days = pd.read_csv(feeders.AUGUST_2012, index_col="time", parse_dates=True)
+    step = tuple(days.loc["2012-08-04 13:10", ["pv", "load"]])
+    assert agrees(found.kw, Bisection(OpenDSS(path, ["101"]), [step]).capacity(4100, scan=250))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from powerflow_adapters.backends.control_rules import ControlRules
 from powerflow_adapters.backends.differences import divergence, require_one_draw
@@ -20,8 +21,12 @@ from powerflow_adapters.backends.opendss.circuit import Circuit
 from powerflow_adapters.backends.opendss.controls import Controls
 from powerflow_adapters.backends.opendss.demand import NOMINAL
 from powerflow_adapters.backends.opendss.flow import EngineEquations
+from powerflow_adapters.backends.opendss.load_models import load_phases
 from powerflow_adapters.backends.opendss.meters import Meters
+from powerflow_adapters.backends.opendss.moving import measured
 from powerflow_adapters.backends.opendss.places import SEASONS_NOTE, Places, has_seasons
+from powerflow_adapters.backends.opendss.reduced import Network
+from powerflow_adapters.backends.opendss.replica import Parts, Replica
 from powerflow_adapters.backends.opendss.script import engine_says
 from powerflow_adapters.backends.opendss.sensors import OtherRules, Sensors
 from powerflow_adapters.backends.opendss.solver import Batch, Point, Solver
@@ -54,6 +59,7 @@ class OpenDSSBackend:
     """
 
     export_suffix = ".dss"
+    _sensors: Sensors | None
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._load(Path(os.path.abspath(path)), with_generators=True)
@@ -192,13 +198,42 @@ class OpenDSSBackend:
         with suppress(OtherRules):
             rules = Sensors(self._circuit.dss).rules
             # Several controls may share a capacitor.
-            return rules if len(rules.delays) == len(self._positions) else None
+            return rules if len(rules.delays[0]) == len(self._positions) else None
         return None
 
     def sensed(self, injections: Injections) -> NDArray[np.float64]:
         """What the controls of `control_rules` sense, of shape (draws, sensors)."""
         sensors = self._sensors = self._sensors or Sensors(self._circuit.dss)
         return sensors.of(self._solver.read(self._batch(injections), sensors.meters))
+
+    def replica(self) -> Replica | None:
+        """None unless the controls follow `control_rules` and all power goes to plain loads."""
+        circuit, equations, start = self._circuit, self._solver.equations, self._positions
+        if (rules := self.control_rules()) is None or equations.demand.on_floating_stars:
+            return None
+        generates = any(
+            list(circuit.enabled(kind)) for kind in ("Generator", "PVSystem", "Storage")
+        )
+        if generates or type(self) is not OpenDSSBackend:
+            return None
+        equations.scale_loads(NOMINAL)
+        if not (phases := load_phases(circuit)) or load_phases(circuit, only_jumping=True):
+            return None
+
+        def matrices_at(positions: NDArray[np.float64]) -> list[sparse.csr_array]:
+            self._move_to(dict(zip(start, positions.tolist(), strict=True)))
+            with_ground = sparse.block_diag([[[0]], equations.admittance()], format="csr")
+            meters = self._meters(np.arange(len(self.ratings())))
+            return [
+                sparse.csr_array(with_ground),
+                meters.matrix,
+                Sensors(circuit.dss).meters.matrix,
+            ]
+
+        admittance, meters, sensors = measured(rules, matrices_at)
+        self._move_to(start)
+        network = Network(self._wiring, admittance, sensors, equations.source_amps(), phases)
+        return Replica(self, Parts(self._wiring, network, meters, Sensors(circuit.dss)))
 
     def generators(self) -> Sequence[Generator]:
         """Every PVSystem and Generator in service."""
@@ -225,7 +260,7 @@ class OpenDSSBackend:
         self._positions = positions
         # These read through the transformers, so they hold only until a tap moves.
         self._last_meters: tuple[object, Meters] | None = None
-        self._sensors: Sensors | None = None
+        self._sensors = None
         self._solver.take_up_positions()
 
     def _run_controls(self, start: dict[str, float], point: Point) -> bool:

@@ -123,6 +123,12 @@ class EngineEquations:
         size = self.volts.size - 1
         return sparse.csc_array(self._matrix.getYsparse(), shape=(size, size))
 
+    def source_amps(self) -> Volts:
+        """What the sources inject at each conductor."""
+        self._matrix.ZeroInjCurr()
+        self._matrix.GetSourceInjCurrents()
+        return self._currents.copy()
+
     def source_kw(self) -> float:
         """What the sources deliver at the engine's present voltages."""
         dss, total = self._dss, 0.0

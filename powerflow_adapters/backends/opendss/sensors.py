@@ -38,31 +38,31 @@ class Sensors:
         capacitors = [self._capacitor() for _ in each(dss.CapControls)]
         for _ in each(dss.CapControls):
             self._terms.append((0.0, 1, {self._capacitor_volts(): 1.0}))
-        half_band, most_steps, end, delays, pu = np.reshape(regulators, (-1, 5)).T
-        close, open_, low, high, delay, own_pu, volts = np.reshape(capacitors, (-1, 7)).T
+        half_band, most_steps, end, ratio, delay, pu = np.reshape(regulators, (-1, 6)).T
+        close, open_, low, high, own_pu, volts, *delays = np.reshape(capacitors, (-1, 9)).T
         self.rules = ControlRules(
             half_band,
             most_steps,
             end,
+            ratio,
             close,
             open_,
             np.array([low, high]),
-            np.append(delays, delay),
+            np.array([np.append(delay, own) for own in delays]),
             np.concatenate([pu, own_pu, volts]),
         )
         columns, values = (np.concatenate(part) for part in zip(*self._rows, strict=True))
         rows = np.repeat(np.arange(len(self._rows)), [len(own) for own, _ in self._rows])
         matrix = sparse.csr_array((values, (rows, columns)), shape=(len(self._rows), self._size))
         self.meters = Meters(matrix, np.full(len(self._rows), 1e3))
+        self._offsets = np.array([offset for offset, _, _ in self._terms])
+        self._weights = np.zeros((2, len(self._rows), len(self._terms)))
+        for sensor, (_, power, weights) in enumerate(self._terms):
+            self._weights[power - 1, list(weights), sensor] = list(weights.values())
 
     def of(self, readings: Array) -> Array:
         """The sensors, from the readings of `meters`."""
-        return np.column_stack(
-            [
-                offset + readings[:, list(weights)] ** power @ list(weights.values())
-                for offset, power, weights in self._terms
-            ]
-        )
+        return self._offsets + readings @ self._weights[0] + readings**2 @ self._weights[1]
 
     def _regulator(self) -> tuple[float, ...]:
         dss, own = self._dss, self._dss.RegControls
@@ -76,6 +76,7 @@ class Sensors:
         transformer.Wdg(own.Winding())
         phases, steps = dss.CktElement.NumPhases(), transformer.NumTaps()
         span = transformer.MaxTap() - transformer.MinTap()
+        middle = transformer.MinTap() + span / 2
         if (phases > 1 and transformer.IsDelta()) or not (steps > 0 and span > 0):
             raise OtherRules
         base = 1e3 * transformer.kV() / (math.sqrt(3) if phases > 1 else 1) / own.PTRatio()
@@ -84,17 +85,18 @@ class Sensors:
         drop = complex(own.ForwardR(), own.ForwardX()) / own.CTPrimary() * amps[phase]
         meter = self._meter(nodes, (volts[phase] - volts[phases]) / own.PTRatio() + drop)
         self._terms.append((-own.ForwardVreg() / tap, 1, {meter: 1 / tap}))
-        return own.ForwardBand() / 2 / tap, own.MaxTapChange(), steps / 2, own.Delay(), base / tap
+        half_band, ratio = own.ForwardBand() / 2 / tap, span / steps / middle
+        return half_band, own.MaxTapChange(), steps / 2, ratio, own.Delay(), base / tap
 
     def _capacitor(self) -> tuple[float, ...]:
         dss, own = self._dss, self._dss.CapControls
         mode, phase = int(own.Mode()), dss.Properties.Value("CTPhase")
+        dead_time = float(dss.Properties.Value("DeadTime"))
         if mode not in (_CURRENT, _VOLTAGE, _KVAR) or dss.Properties.Value("VBus"):
             raise OtherRules
         dss.Capacitors.Name(own.Capacitor())
         if dss.Capacitors.NumSteps() != 1 or dss.Capacitors.IsDelta():
             raise OtherRules
-        starts_closed = not dss.CktElement.IsOpen(1, 0)
         nodes, volts, amps = self._monitored()
         on, off, sign = own.ONSetting(), own.OFFSetting(), -1 if mode == _VOLTAGE else 1
         pu = abs(on - off) / _SWITCHING_PU
@@ -115,8 +117,8 @@ class Sensors:
             self._terms.append((0.0, 2, weights))
         overrides = own.UseVoltOverride() and mode != _VOLTAGE
         low, high = (own.Vmin(), own.Vmax()) if overrides else (-np.inf, np.inf)
-        delay = own.DelayOff() if starts_closed else own.Delay()
-        return sign * on, sign * off, low, high, delay, pu, own.Vmax()
+        delays = own.Delay(), own.DelayOff(), own.Delay() + dead_time
+        return sign * on, sign * off, low, high, pu, own.Vmax(), *delays
 
     def _capacitor_volts(self) -> int:
         own = self._dss.CapControls

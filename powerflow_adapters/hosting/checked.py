@@ -1,0 +1,45 @@
+"""Search on a backend's quick replica, and let the backend itself check each answer."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import cast
+
+from powerflow_adapters.backends.control_rules import HasReplica
+from powerflow_adapters.backends.protocol import HasControls
+from powerflow_adapters.hosting.question import Question
+from powerflow_adapters.hosting.search import Disagreement, Search
+from powerflow_adapters.results.capacities import Capacity
+
+
+class CheckedSearch:
+    """Where the two disagree, or there is no replica, the backend does the whole search."""
+
+    def __init__(self, question: Question) -> None:
+        self._question, self._direct = question, Search(question)
+
+    def without_new_site(self) -> Capacity | None:
+        """What every bus gets if some step is unsafe as the feeder is."""
+        return self._direct.without_new_site()
+
+    def capacity(self, bus: str) -> Capacity:
+        """At a feeder that is safe without the new site."""
+        if self._quick is None:
+            return self._direct.capacity(bus)
+        backend = cast(HasControls, self._question.backend)
+        start = backend.positions()
+        try:
+            with suppress(Disagreement):
+                return self._quick.capacity(bus)
+        finally:
+            backend.set_positions(start)
+        return self._direct.capacity(bus)
+
+    @cached_property
+    def _quick(self) -> Search | None:
+        question, backend = self._question, self._question.backend
+        if question.settings.controls != "settle" or not isinstance(backend, HasReplica):
+            return None
+        if (replica := backend.replica()) is None:
+            return None
+        return Search(replace(question, backend=replica), judge=question)
