@@ -27,6 +27,8 @@ from jointbounds.gaussian.slabs import probe
 _PANEL, _NODES = 3.0, 20
 # The error of that rule and of the sums' rounding, as a share of the terms' magnitudes.
 _RULE_ERROR = 8 * EPS
+# A face's distance takes several operations, and its `doubts` count one rounding for them all.
+_ROUNDINGS = 4
 # exp(-_DEAD / 2) is lost in rounding.
 _DEAD = 76.0
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -184,7 +186,7 @@ def _errors(levels: list[Level], terms: list[_Terms], moves: Array) -> tuple[Arr
         b, reach = np.abs(level.distances), np.sqrt(term.rates)
         # At least the integral of b exp(-rate (λ² - 1) / 2), by a bound on Mills' ratio.
         spans = b / reach / np.maximum(reach, 0.79)
-        own = size * (spans * (_RULE_ERROR + EPS * term.rates) + level.doubts)
+        own = size * (spans * (_RULE_ERROR + EPS * term.rates) + _ROUNDINGS * level.doubts)
         sizes = (size * spans).sum(axis=2)
         if level is levels[0]:
             own += 2 * size * moves[:, None] + 24 * EPS * term.scales * bends[:, children]

@@ -86,7 +86,7 @@ def _details(
             past = f"if the forecast comes true, and errors take it past {bound}"
             sentences.append(f"{start} {value}{when} {past}.")
     if broken := int(np.fmax.reduce(steps["broken_nodes"], initial=0)):
-        count = f"{'Up to ' if len(times) > 1 else ''}{counted(broken, 'node')}"
+        count = f"{'Up to ' if len(times) > 1 and broken > 1 else ''}{counted(broken, 'node')}"
         sentences.append(f"{count} would be beyond the limit even without a forecast error.")
     risk = np.fmax.reduce(np.where(np.isnan(steps["held_risk"]), steps["risk"], steps["held_risk"]))
     sentences.append(

@@ -83,9 +83,8 @@ def over_the_study(record: Record, method: str) -> str:
         text += " in all"
     text += f". On the riskiest day, {found.day}, the chance of at least one violation is "
     text += found.day_chance
-    return text + (
-        ", depending on how the errors of its steps are related." if found.high > 1e-6 else "."
-    )
+    is_range = " to " in found.day_chance
+    return text + (", depending on how the errors of its steps are related." if is_range else ".")
 
 
 def _rounded(share: float, outwards: np.ufunc) -> str:

@@ -37,7 +37,7 @@ def test_a_fixed_offset_comes_back_as_it_was_given():
 @pytest.mark.parametrize("pv", [None, [], pd.DataFrame(SITES)[:0], np.ones(3), SITES[0], ["724"]])
 def test_a_study_needs_sites(pv):
     with pytest.raises(pfa.StudyError, match="1 problem\n  pv"):
-        small_study(pv=pv)
+        small_study(pv=pv).run()
 
 
 def test_unsafe_steps_stay_in_the_totals():
