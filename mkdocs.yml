@@ -48,6 +48,7 @@ nav:
       - reference/backends.md
       - reference/opendss.md
       - reference/glossary.md
+  - peers.md
   - benchmarks.md
   - upgrading.md
 

@@ -36,7 +36,9 @@ def test_study_prints_the_comparison_and_writes_the_outputs(study_file, command)
     costs = steps.groupby("method")["cost"].sum()
     assert summary["methods"]["boole"]["cost"] == pytest.approx(costs["boole"])
     saving = 1 - costs["individual"] / costs["boole"]
-    assert re.search(rf"individual +[\d.]+ +[\d.]+% +{costs['individual']:.6f} +{saving:.1%} ", printed)
+    assert re.search(
+        rf"individual +[\d.]+ +[\d.]+% +{costs['individual']:.6f} +{saving:.1%} ", printed
+    )
     assert re.search(rf"2012-08-02 +{costs['individual']:.6f} +{costs['boole']:.6f}", printed)
     assert "4 of 4 steps" in printed
     assert Path("out/report.html").stat().st_size > 1000
