@@ -11,12 +11,13 @@ from powerflow_adapters.opf.answer import Answer, Route
 from powerflow_adapters.opf.assessment import assess
 from powerflow_adapters.opf.calibrated import Calibrated
 from powerflow_adapters.opf.controls import FRESH_START, Positions, settle_from, with_controls
-from powerflow_adapters.opf.grid import Array, Points
+from powerflow_adapters.opf.grid import Array, Mask, Points
 from powerflow_adapters.opf.methods import GIVEN, StudyMethod
 from powerflow_adapters.opf.objective import cost_of, idle_is_cheapest
 from powerflow_adapters.opf.on_tangents import OnTangents, Tangents
 from powerflow_adapters.opf.problem import StepProblem
 from powerflow_adapters.opf.result import StepResult, figures_of
+from powerflow_adapters.opf.settings import Setpoints
 from powerflow_adapters.opf.smooth import Smooth
 from powerflow_adapters.opf.with_corners import WithCorners
 
@@ -156,6 +157,8 @@ class StepSolve:
         setup, reach = self._problem.setup, t.min() + 0.1
         if blames := result.status in ("unsafe", "risky"):
             reach = max(reach, -ndtri(setup.settings.eps))
+            # The linear model misses some rows, and a search skips those that never fail alone.
+            t = np.where(self._seen_to_fail(result.setpoints), np.minimum(t, reach), t)
         elif result.status != "infeasible" and not idle_is_cheapest(self._problem):
             # The costs alone may have shaped these set-points.
             slack = t.min() >= result.quantile + 0.01
@@ -179,6 +182,14 @@ class StepSolve:
         result.nodes, result.elements = names
         groups = zip(setup.limits.kinds, setup.limits.groups, strict=True)
         result.limits = tuple(kind for kind, rows in groups if is_named[rows].any())
+
+    def _seen_to_fail(self, setpoints: Setpoints) -> Mask:
+        """Rows that the power flow breaks at the forecast, or with as much or little sun as ε."""
+        problem, setup, errors = self._problem, self._problem.setup, None
+        if not problem.noiseless:
+            depths = ndtri(setup.settings.eps) * np.array([0, -1, 1])
+            errors = np.outer(depths, setup.errors.factor @ problem.more_sun())
+        return np.asarray((problem.excess(setpoints, errors) > 0).any(axis=0))
 
     def _diverged(self) -> StepResult:
         problem, sites = self._problem, self._problem.sites

@@ -14,7 +14,7 @@ from powerflow_adapters.report.terminal import comparison
 from powerflow_adapters.run.folder import OutputFolder
 from powerflow_adapters.run.results import record_of
 from tests.study.report.test_page import words
-from tests.study.small_study import assert_same_tables, line_study
+from tests.study.small_study import assert_same_tables, line_study, small_study
 from tests.study.street import Street, Z, faults_of, street_study
 
 CATEGORY_B = [[0.92, 0.44], [0.98, 0], [1.02, 0], [1.08, -0.44]]
@@ -145,3 +145,13 @@ def test_inspect_lists_ratings_loads_and_inverters():
     assert ["line.cable", "head", "end", "yes", "600.0", "kVA", "50.0%"] in lines
     assert ["bakery", "end", "100.0", "0.0"] in lines
     assert ["roof", "end", "pf", "-0.9", "130.0", "100.0"] in lines
+
+
+def test_every_node_at_risk_is_named_whichever_way_the_step_is_solved():
+    evening = pd.DataFrame({"time": ["2024-06-13 19:00"], "pv": 0.1, "load": 2})
+    keys = {"profiles": evening, "v_min": 0.97, "samples": 0}
+    shares = small_study(methods=["boole"], **keys).run().steps
+    caps = small_study(methods=["uncurtailed", "boole"], setpoint="cap", **keys).run().steps
+    at_risk = set(shares["nodes"].item().split())
+    assert len(at_risk) >= shares["broken_nodes"].item() > 10
+    assert [set(cell.split()) for cell in caps["nodes"]] == [at_risk, at_risk]
