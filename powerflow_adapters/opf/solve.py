@@ -29,7 +29,7 @@ RESTLESS = (
     "Regulators or capacitors do not come to rest at these set-points. The risk holds only at the "
     "recorded positions."
 )
-_OVERLOADED = "Overloaded even with every site off, and so only kept from getting worse: {}."
+OVERLOADED = "Overloaded even with every site off, and so only kept from getting worse: {}."
 _UNHELD = (
     'At the forecast, "{}" carries more than the engine\'s default rating. The model states no '
     "rating for it, so none is held."
@@ -213,7 +213,7 @@ def add_loadings(problem: StepProblem, result: StepResult, excess: Array) -> Non
             excess, lambda: Points(problem.point(result.setpoints).power_kva, problem.load[None])
         )
         if overloaded := problem.loading.overloaded:
-            result.warnings += (_OVERLOADED.format(listed(overloaded, most=3)),)
+            result.warnings += (OVERLOADED.format(listed(overloaded, most=3)),)
     if most is not None and len(feeder.reported.positions):
         loadings = feeder.unheld(problem.point(result.setpoints))
         result.unheld_loading = float(loadings.max())

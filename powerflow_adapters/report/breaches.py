@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.opf.solve import OVERLOADED
 from powerflow_adapters.results.formats import counted, listed, percent
-from powerflow_adapters.results.outcomes import counted_names
+from powerflow_adapters.results.outcomes import WARNING_SEPARATOR, counted_names
 from powerflow_adapters.results.record import Record
 
 _NOT_SAFE = ("unsafe", "risky", "diverged")
@@ -60,6 +61,24 @@ def breaches(record: Record, method: str) -> list[Breach]:
             details = _details(record.settings, kind.split(), steps, times)
         found.append(Breach(words, times, details, nodes, elements))
     return sorted(found, key=lambda breach: -len(breach.times))
+
+
+def incurable_overload(record: Record, method: str) -> tuple[str, str] | None:
+    """A heading and its sentences. No risk counts such an overload, so it must be told apart."""
+    columns, start = record.by_method[method], OVERLOADED.partition("{}")[0]
+    steps = [step for step, cell in enumerate(columns["warnings"]) if start in cell]
+    if not steps:
+        return None
+    worst = steps[np.nan_to_num(columns["loading_high"][steps]).argmax()]
+    names = columns["warnings"][worst].partition(start)[2].partition(WARNING_SEPARATOR)[0]
+    return (
+        f"At {counted(len(steps), 'step')} of {len(record.timeline):,}, the feeder is overloaded "
+        "even with all PV off",
+        f"The loading reaches {percent(columns['loading_high'][worst])} on "
+        f"{record.timeline.labels[worst]}, where the limit is "
+        f"{percent(record.settings['loading_max'])}. Overloaded then: {names} Curtailment cannot "
+        "cure that, so the risks and verdicts below count it only if PV makes it worse.",
+    )
 
 
 def _details(

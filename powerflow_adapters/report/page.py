@@ -10,7 +10,7 @@ import numpy as np
 import jointbounds as jb
 from powerflow_adapters.opf import JOINT_AC
 from powerflow_adapters.report import assumptions
-from powerflow_adapters.report.breaches import breaches
+from powerflow_adapters.report.breaches import breaches, incurable_overload
 from powerflow_adapters.report.charts import SIZE
 from powerflow_adapters.report.exposure import exposure_of, over_the_study
 from powerflow_adapters.report.feeder_map import draw_feeder
@@ -70,6 +70,7 @@ def render(record: Record) -> str:
         caps=caps_of(record, focus.method),
         edits=[warning for warning in record.warnings if warning.endswith(EDITED)],
         breaches={method: breaches(record, method) for method in {focus.method, *record.judged}},
+        overload=incurable_overload(record, focus.method),
         exposures={method: exposure_of(record, method) for method in record.methods},
         over_the_study=over_the_study(record, focus.method),
         energy_saving=record.energy_saving,

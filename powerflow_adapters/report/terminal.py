@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 
 from powerflow_adapters.report.assumptions import from_history, loading_limit
-from powerflow_adapters.report.breaches import breaches
+from powerflow_adapters.report.breaches import breaches, incurable_overload
 from powerflow_adapters.report.exposure import exposure_of
 from powerflow_adapters.report.focus import by_backtest, caps_of, focus_of, verdicts_of
 from powerflow_adapters.report.improved_boole import gain_in
@@ -44,6 +44,8 @@ def comparison(record: Record) -> str:
         when = f"{counted(focus.unsafe_steps, 'step')} of {len(record.timeline):,}"
         opening = f"NOT SAFE: at {when}, no set-points keep the risk within eps."
         parts.append(wrapped([opening, *_breaches(record, focus.method)]))
+    if overload := incurable_overload(record, focus.method):
+        parts.append(wrapped([". ".join(overload)]))
     if record.judged:
         answers = []
         for one in judgements(record):

@@ -155,3 +155,15 @@ def test_every_node_at_risk_is_named_whichever_way_the_step_is_solved():
     at_risk = set(shares["nodes"].item().split())
     assert len(at_risk) >= shares["broken_nodes"].item() > 10
     assert [set(cell.split()) for cell in caps["nodes"]] == [at_risk, at_risk]
+
+
+@pytest.mark.parametrize("method", ["uncurtailed", "boole"])
+def test_an_overload_that_no_risk_counts_comes_before_the_answer(method):
+    evening = pd.DataFrame({"time": ["2024-06-01 19:00"], "pv": 0, "load": 1})
+    results = street_study(Street(cable_kva=250), profiles=evening, methods=[method]).run()
+    page = results.report()
+    assert "The loading reaches 120% on 2024-06-01 19:00" in words(page, "overload")
+    assert '"line.cable". Curtailment cannot' in words(page, "overload")
+    assert page.index('id="overload"') < page.index('id="answer"')
+    assert "overloaded even with all PV off" in comparison(record_of(results))
+    assert 'id="overload"' not in street_study(profiles=evening).run().report()
