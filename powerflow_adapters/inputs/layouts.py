@@ -14,6 +14,7 @@ from powerflow_adapters.inputs.sources import read_table
 from powerflow_adapters.inputs.tables import Table, check_size
 from powerflow_adapters.inputs.time_columns import (
     CLOCK,
+    MERE_DATE,
     find_time_columns,
     time_cells,
     time_headings,
@@ -29,7 +30,7 @@ def read_series(source: Any, options: TimeOptions, headings: Iterable[str], what
     """Like `read_table`, for values over time under these headings."""
     known = {key(heading) for heading in headings}
     table = read_table(source, options, [*time_headings(options), *known], what)
-    clocks = [i for i, heading in enumerate(table.header) if CLOCK.fullmatch(heading)]
+    clocks = [i for i, heading in enumerate(table.header) if _start_of(heading)]
     if by_day := len(clocks) > 1 and len(clocks) < len(table.header):
         table = _from_days(table, clocks)
     if time_columns := find_time_columns(table, options):
@@ -42,10 +43,16 @@ def read_series(source: Any, options: TimeOptions, headings: Iterable[str], what
     return table
 
 
+def _start_of(heading: str) -> str:
+    """The "11:00" of that heading and of "11:00-11:30"; empty if it is no time of day."""
+    ends = re.split(r" ?[-\u2013] ?", heading, maxsplit=1)
+    return ends[0] if all(map(CLOCK.fullmatch, ends)) else ""
+
+
 def _from_days(table: Table, clocks: list[int]) -> Table:
     """Put the columns that are headed by times of day one below the other, as "value"."""
     check_size(table.name, len(table.lines) * len(clocks), 0)
-    times = [table.header[column] for column in clocks]
+    times = [_start_of(table.header[column]) for column in clocks]
     # A day that closes with midnight is stamped at the ends of its steps.
     if ends := re.fullmatch(r"(0?0|24):00(:00)?|12:00(:00)? ?am", times[-1], re.IGNORECASE):
         times[-1] = "24:00"
@@ -65,6 +72,9 @@ def _from_names(table: Table, time_columns: list[int], known: Collection[str]) -
     """Give each name columns of its own, if the times repeat and a column tells them apart."""
     times = time_cells(table, time_columns)
     if len(set(times)) > _MOST_DISTINCT_TIMES * len(times):
+        return table
+    # Rows that share a mere date are times of day, however those are numbered.
+    if all(map(MERE_DATE.fullmatch, set(times))):
         return table
     others = [column for column in range(len(table.header)) if column not in time_columns]
     if (by := _column_of_names(table, others, times, known)) is None:

@@ -1,6 +1,7 @@
 """Which columns give a row's time, and whether they mark the start or the end of its step."""
 
 import re
+from contextlib import suppress
 
 from powerflow_adapters.inputs.headings import words
 from powerflow_adapters.inputs.options import TimeOptions
@@ -21,13 +22,20 @@ _OTHER_NAMES = (
     "utc timestamp",
     "t",
 )
-_PART_NAMES = ("year", "month", "day", "hour", "minute")
+_YEAR, _MONTH, _DAY = ("year", "jahr"), ("month", "mo", "monat"), ("day", "dy", "tag")
+_HOUR = ("hour", "hr", "stunde", "hour ending", "he")
+_PART_NAMES = (_YEAR, _MONTH, _DAY, _HOUR, ("minute",))
 _HOUR_WORDS = {"hour", "hr", "he", "stunde"}
 _END_WORDS = {"end", "ending", "ended", "he", "to", "until", "bis", "ende", "endzeit", "fin"}
+_END_IN_ONE_WORD = re.compile(r"(?:period|interval|hour|time)end(?:ing)?|end(?:time|date)")
 
 _DATE = re.compile(
     r" *(?:\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|(?:19|20)\d{6}[:T_]\d{4})"
 )
+# Also a spreadsheet's count of days, or a number that can only be a part of a date.
+MERE_DATE = re.compile(r" *(?:\d{1,5}|\d{8}|\d{1,4}[-/.]\w+[-/.]\d{1,4})(?: 00:00:00)? *")
+_NUMBERED_DAY = re.compile(r" *(?:\d{5}|(?:19|20)\d{6}) *$", re.MULTILINE)
+_WHOLE = re.compile(r"(?:he ?)?(\d+)(?:[.,]0+)?", re.IGNORECASE)
 CLOCK = re.compile(r" *\d\d?:\d\d(?::\d\d)? *(?:[ap]\.?m\.?)?", re.IGNORECASE)
 _NOT_MIDNIGHT = re.compile(r"[ T](?!0?0:00(?::00)?\s*$)\d\d?:\d\d", re.MULTILINE)
 
@@ -36,7 +44,8 @@ def time_headings(options: TimeOptions) -> list[str]:
     """The headings under which times are looked for."""
     named = options.time_column
     if named is None:
-        return [*_STAMP_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_OTHER_NAMES, *_PART_NAMES]
+        parts = (names[0] for names in _PART_NAMES)
+        return [*_STAMP_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_OTHER_NAMES, *parts]
     return [named] if isinstance(named, str) else list(named)
 
 
@@ -45,16 +54,17 @@ def find_time_columns(table: Table, options: TimeOptions) -> list[int]:
     if options.time_column is not None:
         return [table.require(name, "time_column") for name in time_headings(options)]
     # Beside a local time, a plain "time" is in some other zone than the place's.
-    if "/" in (options.timezone or ""):
-        local = table.find(*_LOCAL_NAMES)
-        if local is not None and _begins_with(table, local, _DATE):
-            if len(_starts(table, _DATE)) > 1:
-                table.note(f'the times are those of column "{table.header[local]}".')
-            return [local]
+    if "/" in (options.timezone or "") and (local := _local_column(table)) is not None:
+        if len(_starts(table, _DATE)) > 1:
+            table.note(f'the times are those of column "{table.header[local]}".')
+        return [local]
     if (stamp := table.find(*_STAMP_NAMES)) is not None:
         return _with_time_of_day(table, stamp)
-    year, month, day, hour, minute = (table.find(name) for name in _PART_NAMES)
     dated = _starts(table, _DATE)
+    # Beside a column of dates, "MO" or "Tag" may be anything.
+    year, month, day, hour, minute = (
+        table.find(*(names[:1] if dated else names)) for names in _PART_NAMES
+    )
     if None not in (month, day, hour) and (year is not None or not dated):
         return [part for part in (year, month, day, hour, minute) if part is not None]
     date, clock = table.find(*_DATE_NAMES), table.find(*_CLOCK_NAMES)
@@ -69,6 +79,13 @@ def find_time_columns(table: Table, options: TimeOptions) -> list[int]:
 def require_time_columns(table: Table, options: TimeOptions) -> list[int]:
     """The same, for a table that must have times."""
     if columns := find_time_columns(table, options):
+        if options.timezone is None and options.time_column is None:
+            with suppress(InputError):
+                if (local := _local_column(table)) not in (None, *columns):
+                    table.note(
+                        f'the times are those of column "{table.header[columns[0]]}". For those of '
+                        f'"{table.header[local or 0]}", give timezone, such as "Europe/Berlin".'
+                    )
         return columns
     guess = table.header[[*_starts(table, _DATE), 0][0]]
     raise InputError(
@@ -91,12 +108,13 @@ def time_cells(table: Table, columns: list[int]) -> list[str]:
     if len(cells) == 1:
         return cells[0]
     cells = [[cell.strip() for cell in column] for column in cells]
-    if words(table.header[columns[0]]) == {"month"}:
+    cells = [_whole_numbers(column) for column in cells]
+    if words(table.header[columns[0]]) in [{name} for name in _MONTH]:
         has_leap_day = ("2", "29") in zip((m.lstrip("0") for m in cells[0]), cells[1], strict=True)
         year = TYPICAL_LEAP_YEAR if has_leap_day else TYPICAL_YEAR
         table.note(f"the times have no year, and were put in {year}.")
         cells.insert(0, [str(year)] * len(cells[0]))
-    elif len(cells) == 2 or _begins_with(table, columns[0], _DATE):
+    elif len(cells) == 2 or _holds_dates(table, columns[0]):
         days, clocks, *minutes = cells
         if words(table.header[columns[1]]) & _HOUR_WORDS:
             clocks = [
@@ -107,12 +125,29 @@ def time_cells(table: Table, columns: list[int]) -> list[str]:
     return ["{}-{}-{} {}:{:0>2}".format(*row, "0", "0") for row in zip(*cells, strict=True)]
 
 
+def _local_column(table: Table) -> int | None:
+    local = table.find(*_LOCAL_NAMES)
+    return local if local is not None and _begins_with(table, local, _DATE) else None
+
+
+def _whole_numbers(cells: list[str]) -> list[str]:
+    """Spreadsheets and pandas write the hour 12 as "12.0", and markets as "HE12"."""
+    plain = {cell: match[1] for cell in set(cells) if (match := _WHOLE.fullmatch(cell))}
+    return [plain[cell] for cell in cells] if plain.keys() == set(cells) else cells
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    return _begins_with(table, column, _DATE) or _begins_with(table, column, _NUMBERED_DAY)
+
+
 def _with_time_of_day(table: Table, date: int) -> list[int]:
     """The column, and those of the time of day if it holds mere dates."""
-    if not _begins_with(table, date, _DATE) or _NOT_MIDNIGHT.search(str(table.columns[date])):
+    if not _holds_dates(table, date) or _NOT_MIDNIGHT.search(str(table.columns[date])):
         return [date]
     # A time such as that of sunrise is no part of the stamp, so the dates must repeat.
     days = table.cells(date)
+    if _NUMBERED_DAY.match(days[0]) and not all(map(_NUMBERED_DAY.match, days)):
+        return [date]
     is_daily = len(set(days)) == len(days)
     if (hour := table.find("hour")) is None:
         hours = [i for i, name in enumerate(table.header) if words(name) & _HOUR_WORDS]
@@ -132,7 +167,8 @@ def _starts(table: Table, pattern: re.Pattern[str]) -> list[int]:
 
 def _says_end(table: Table, column: int) -> bool:
     said = words(table.header[column])
-    return bool(said & _END_WORDS) and not said & {"start", "from", "von"}
+    is_end = said & _END_WORDS or any(map(_END_IN_ONE_WORD.fullmatch, said))
+    return bool(is_end) and not said & {"start", "from", "von"}
 
 
 def _begins_with(table: Table, column: int, pattern: re.Pattern[str]) -> bool:

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from powerflow_adapters.inputs.headings import key
 from powerflow_adapters.inputs.options import TimeOptions
 from powerflow_adapters.inputs.stamps import (
     DAY_S,
@@ -27,6 +28,8 @@ _ZONE_IN_HEADING = re.compile(
     r"^(?:utc|gmt)(?=[ _]?(?:time|date))|(?<![a-z])(?:utc|gmt)(?:\s?[+-][\d:]+)?(?=[)\]）］]?$)",
     re.IGNORECASE,
 )
+# "HourUTC" or "utc_end", but not "UTC+1" or "GMT/BST".
+_UTC_IN_HEADING = re.compile(r"(?:(?<![A-Za-z])(?i:utc|gmt)|(?<=[a-z])UTC)(?![a-z]|\s?[-+/\d])")
 # Databases write the year 1 or 9999 for a time that is missing.
 _EARLIEST_S, _LATEST_S = np.array(["1900", "2200"], "datetime64[s]").astype(np.int64)
 # Loggers stamp a reading a few seconds early or late.
@@ -104,9 +107,9 @@ def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> Tim
         row = int(absurd.argmax())
         day = stamps.clock_s[row].astype("datetime64[s]").astype("datetime64[D]")
         raise table.fault(row, f"{day} is not in the years 1900 to 2199. Mend or remove the row.")
-    if stamps.offset_s is None and (zone := _ZONE_IN_HEADING.search(table.header[columns[-1]])):
+    if stamps.offset_s is None and (zone := _stated_zone(table, columns, options)):
         with suppress(ValueError):
-            stamps = Stamps(stamps.clock_s, np.full_like(stamps.clock_s, zone_offset_s(zone[0])))
+            stamps = Stamps(stamps.clock_s, np.full_like(stamps.clock_s, zone_offset_s(zone)))
     stamps = replace(stamps, clock_s=_as_one_year(table, stamps.clock_s))
     if marks_end(table, columns, options):
         stamps = _at_starts(table, stamps, options.timezone)
@@ -122,6 +125,13 @@ def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> Tim
     if repeats.size:
         at = int(repeats[0])
         lacks_zone = _may_be_clock_change(timeline, at)
+        if not (timeline.clock_s % DAY_S).any() and repeats.size > 1:
+            raise table.fault(
+                timeline.rows[at + 1],
+                f"{timeline.label(at)[:10]} is a duplicate of the date on "
+                f"{table.place(timeline.rows[at])}, and no column gives a time of day. Add one "
+                'with times like 13:30, or name the column of whole hours "hour".',
+            )
         raise table.fault(
             timeline.rows[at + 1],
             f"{timeline.label(at)} is a duplicate of the time on {table.place(timeline.rows[at])}"
@@ -130,6 +140,21 @@ def read_timeline(table: Table, columns: list[int], options: TimeOptions) -> Tim
             **(_ZONE if lacks_zone else {}),
         )
     return timeline
+
+
+def _stated_zone(table: Table, columns: list[int], options: TimeOptions) -> str | None:
+    """What the headings say. With a timezone any hint counts, or UTC would pass for local time."""
+    headings = [table.header[column] for column in reversed(columns)]
+    found = [_ZONE_IN_HEADING.search(headings[0])]
+    if options.timezone is not None:
+        found += [*map(_ZONE_IN_HEADING.search, headings), *map(_UTC_IN_HEADING.search, headings)]
+        for column, heading in enumerate(table.header):
+            if key(heading) in ("timezone", "tz", "zeitzone", "utcoffset") and not any(found):
+                table.note(
+                    f'the times were taken as those of {options.timezone}, and column "{heading}", '
+                    f"which says {table.cells(column)[0].strip()[:40]}, was not read."
+                )
+    return next((match[0] for match in found if match), None)
 
 
 def _in_order(stamps: Stamps) -> TimedRows:

@@ -34,6 +34,13 @@ SAME = {
     "period end": two_rows("PeriodEnd", "2024-06-13 12:00", "2024-06-13 13:00"),
     "hour ending": two_rows("Date,Hour Ending", "2024-06-13,12", "2024-06-13,13"),
     "HE": two_rows("Trade day,HE", "06/13/2024,12:00", "06/13/2024,13:00"),
+    "HE12": two_rows("Date,HE", "06/13/2024,HE12", "06/13/2024,HE13"),
+    "one word": two_rows("endtime", "2024-06-13 12:00", "2024-06-13 13:00"),
+    "serial date": two_rows("Date,Hour Ending", "45456,12.0", "45456,13.0"),
+    "serial date and start": two_rows("Date,Start time", "45456,11:00", "45456,12:00"),
+    "short parts": two_rows("YEAR,MO,DY,HR", "2024,6,13,11", "2024,6,13,12"),
+    "parts, ending": two_rows("Year,Month,Day,Hour Ending", "2024,6,13,12", "2024,6,13,13"),
+    "a row of intervals": "date,11:00-12:00,12:00-13:00\n13/06/2024,0.25,0.75\n",
     "end before start": two_rows(
         "End,Begin", "2024-06-13 12:00,2024-06-13 11:00", "2024-06-13 13:00,2024-06-13 12:00"
     ),
@@ -104,6 +111,33 @@ def test_a_local_time_beside_another(saved):
     )
     assert read(saved, content, timezone="Europe/Berlin").labels()[0] == f"{HOURS[0]}+02:00"
     assert read(saved, content, timezone="UTC").labels()[0] == "2024-06-13 09:00+00:00"
+    assert 'For those of "local_time", give timezone' in read(saved, content).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "hour"),
+    [
+        ("HourUTC", "2024-06-13 {}:00", 13),
+        ("utc_end", "2024-06-13 {}:00", 12),
+        ("Date (UTC),Time", "2024-06-13,{}:00", 13),
+        ("Year,Month,Day,Hour (UTC),Minute", "2024,6,13,{},0", 13),
+        ("Time (GMT/BST)", "2024-06-13 {}:00", 11),
+    ],
+)
+def test_utc_in_any_heading_of_the_time(header, row, hour, saved):
+    content = two_rows(header, row.format(11), row.format(12))
+    assert read(saved, content, timezone="Europe/Berlin").labels()[0][11:] == f"{hour}:00+02:00"
+
+
+def test_a_column_of_zones_is_not_passed_over_in_silence(saved):
+    content = two_rows("time,Time zone", *(f"{time},UTC" for time in HOURS))
+    assert "says UTC, was not read" in read(saved, content, timezone="Europe/Berlin").notes[0]
+
+
+def test_numbered_periods_are_not_sites(saved):
+    content = "Date,Period,pv\n" + "".join(f"2024-06-13,{n},0.5\n" for n in (23, 24, 25))
+    with pytest.raises(InputError, match="no column gives a time of day"):
+        read(saved, content)
 
 
 @pytest.mark.parametrize("zone", ["CET", "cet", "MEZ"])
