@@ -211,7 +211,7 @@ class _Reader:
                     f'the error in column "{table.header[source.column]}" is '
                     f"{values[wrong.argmax()]:.3g} times the {relative_to}. "
                     f'It was read as "{unit}": check pv_unit.',
-                    **(guess_unit("pv_unit") if unit == "fraction" else {}),
+                    **(guess_unit(table, "pv_unit") if unit == "fraction" else {}),
                 )
         errors = np.column_stack([read[source][0] for source in sources])
         # Errors fall on both sides of zero, and output dips below it only by the night's draw.

@@ -57,7 +57,8 @@ def columns_of_numbers(table: Table) -> list[int]:
     for column, content in enumerate(table.columns):
         head = content[:2000].split("\n") if isinstance(content, str) else ["0"]
         first = next((c.strip() for c in head if c.strip().casefold() not in _MISSING), "")
-        if _NUMBER.fullmatch(first[:100].translate(_TYPOGRAPHY)) and first.count(".") != 2:
+        first = unicodedata.normalize("NFKC", first[:100]).translate(_TYPOGRAPHY)
+        if _NUMBER.fullmatch(first) and first.count(".") != 2:
             found.append(column)
     return found
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,8 +114,20 @@ def guess_column(
     return {option: Need(found[0], "a guess")} if found else {}
 
 
-def guess_unit(option: str) -> dict[str, Need]:
+def _column_of_units(table: Table) -> tuple[str, str] | None:
+    """Its heading and first unit. Nothing tells which of the other columns that belongs to."""
+    with suppress(InputError):
+        if (column := table.find("unit", "units", "uom", "einheit")) is not None:
+            unit = unit_named(str(table.columns[column][:20]).partition("\n")[0])
+            if unit and unit != "fraction":
+                return table.header[column], unit
+    return None
+
+
+def guess_unit(table: Table, option: str) -> dict[str, Need]:
     """For a message: a unit for a column that is plainly no fraction."""
+    if stated := _column_of_units(table):
+        return {option: Need(stated[1], f'as column "{stated[0]}" says')}
     return {option: Need("kW", _OTHER_UNITS)}
 
 
@@ -165,7 +178,7 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
         raise InputError(
             f'{table.name}: column "{heading}" is in {remark(heading)}, which is not a known '
             f"unit. Convert it, or say with {option} how to read it.",
-            **guess_unit(option),
+            **guess_unit(table, option),
         )
     if not (named or numbers.unit) and (word := _UNIT_AMONG_WORDS.search(heading)):
         raise InputError(
@@ -173,7 +186,26 @@ def unit_of(table: Table, column: int, numbers: Numbers, named: str | None, opti
             'that is the unit of its column, or give "fraction".',
             **{option: Need(unit_named(word[0]) or "kW", "as the heading says")},
         )
-    return named or numbers.unit or "fraction"
+    if not (named or numbers.unit) and (stated := _column_of_units(table)):
+        table.note(
+            f'column "{stated[0]}" says {stated[1]}, but columns without a unit of their own were '
+            f"read as fractions. If that is wrong, give {option}."
+        )
+    unit = named or numbers.unit or "fraction"
+    if unit.endswith("Wh") and _counts_up(numbers.values):
+        table.note(
+            f'column "{heading}" only counts up, like a meter\'s reading, but was read as the '
+            "energy of each step. If it is a reading, give its differences."
+        )
+    return unit
+
+
+def _counts_up(values: NDArray[np.float64]) -> bool:
+    """Whether they never fall, unless to start again from zero as a daily yield does."""
+    values = values[~np.isnan(values)]
+    steps = np.diff(values)
+    falls = steps < 0
+    return bool((steps > 0).sum() >= 4 and (values[1:][falls] <= 0.02 * values[:-1][falls]).all())
 
 
 def read_named(
@@ -235,7 +267,7 @@ def read_fraction(
             raise InputError(
                 f'{table.name}: pv_rating_kw is given, but column "{heading}" has no unit. '
                 'Give pv_unit, such as "kW".',
-                **guess_unit("pv_unit"),
+                **guess_unit(table, "pv_unit"),
             )
         return numbers.values / (100 if unit == "percent" else 1), unit
     if source.rating_kw is None:
@@ -257,7 +289,7 @@ def read_pv(
 ) -> NDArray[np.float64]:
     """PV output as a fraction of the rating, with small negative readings set to zero."""
     fraction, unit = read_fraction(table, source, rows, options, step_hours)
-    needs = guess_unit("pv_unit") if unit == "fraction" else {}
+    needs = guess_unit(table, "pv_unit") if unit == "fraction" else {}
     if unit not in ("fraction", "percent") and not source.is_name and source.rating_kw:
         needs = guess_rating("pv_rating_kw", fraction * source.rating_kw, "the system's rating")
     for wrong, remedy, mends in (

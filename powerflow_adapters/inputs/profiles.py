@@ -183,7 +183,7 @@ def _read_load(
         raise InputError(
             f'{table.name}: load_base_kw is given, but column "{heading}" has no unit. '
             'Give load_unit, such as "kW".',
-            **guess_unit("load_unit"),
+            **guess_unit(table, "load_unit"),
         )
     unit = unit_of(table, column, numbers, options.load_unit, "load_unit")
     kw = kw_per_unit(table, column, unit, step_hours)
@@ -205,7 +205,7 @@ def _read_load(
             f'{table.cells(column)[rows[at]].strip()} in column "{heading}" would multiply every '
             f"load by {factor[at]:.3g}, and only 0 to {MAX_LOAD_FACTOR} is plausible. It was "
             f'read as "{unit}": check load_unit and load_base_kw.',
-            **(guess_unit("load_unit") if unit == "fraction" and factor[at] > 0 else {}),
+            **(guess_unit(table, "load_unit") if unit == "fraction" and factor[at] > 0 else {}),
         )
     if not (options.load_unit or numbers.unit) and (factor > USUAL_LOAD_FACTOR).any():
         table.note(

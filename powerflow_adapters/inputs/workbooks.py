@@ -23,6 +23,7 @@ from powerflow_adapters.inputs.text import MAX_FILE_BYTES, InputError, Need
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 # Quoted text, and a character that is escaped or only sets a width or a fill.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
+_SHOWN_UNIT = re.compile(r"(?:[0#]|General) *([kM]?Wh?) *(?:;|$)")
 
 
 def read_workbook(data: bytes, name: str, sheet: str | None, known: Expected) -> Table:
@@ -122,4 +123,6 @@ def _text(cell: Any, epoch: datetime) -> str:
     text = f"{value * 100:.15g}" if is_percent else repr(value)
     if text[-4:-3] == "." and "e" not in text:
         text += "0"  # a fourth decimal keeps 1.234 from looking like a thousand
+    if unit := _SHOWN_UNIT.search(re.sub(r'["\\]', "", number_format)):
+        return f"{text} {unit[1]}"
     return f"{text}%" if "%" in re.sub(r"[_*].", "", number_format) else text

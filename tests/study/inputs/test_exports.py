@@ -298,3 +298,27 @@ def test_midnight_and_plain_serial_dates_in_both_date_systems(epoch, workbook):
     assert labels == ["2024-06-13 23:00", "2024-06-14 00:00"]
     serial = (day + timedelta(hours=12) - epoch) / timedelta(1)
     assert workbook([["time", "pv"], [serial, 0]], epoch=epoch).labels() == [HOURS[1]]
+
+
+def test_a_unit_that_only_the_format_shows(workbook):
+    with pytest.raises(InputError, match='"pv" is in kW'):
+        workbook([["time", "pv"], [HOURS[0], 1.2]], [("B2", '0.0" kW"')])
+
+
+def test_a_column_of_units_is_named(saved):
+    content = "time,pv,UNITS\n2024-06-13 11:00,0.5,kWh\n2024-06-13 11:15,0.25,kWh\n"
+    assert '"UNITS" says kWh' in read(saved, content).notes[0]
+    with pytest.raises(InputError) as caught:
+        read(saved, content, pv_rating_kw=4)
+    assert caught.value.needs["pv_unit"].value == "kWh"
+    profiles = read(saved, content, pv_rating_kw=4, pv_unit="kWh")
+    assert (profiles.pv[:, 0].tolist(), profiles.notes) == ([0.5, 0.25], ())
+
+
+@pytest.mark.parametrize(
+    ("kwh", "is_reading"),
+    [([70, 71, 73, 76, 78], True), ([0, 1, 3, 6, 8, 8, 0, 1], True), ([0, 1, 2, 3, 4, 2], False)],
+)
+def test_a_meters_reading_is_not_the_energy_of_a_step(kwh, is_reading, saved):
+    content = "time,pv (kWh)\n" + "".join(f"2024-06-13 {h}:00,{v}\n" for h, v in enumerate(kwh))
+    assert ("counts up" in "".join(read(saved, content, pv_rating_kw=80).notes)) == is_reading
