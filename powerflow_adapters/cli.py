@@ -186,6 +186,7 @@ def _inspect(arguments: argparse.Namespace) -> int:
     from powerflow_adapters.inputs import InputError
     from powerflow_adapters.report import data_survey
     from powerflow_adapters.report.inspection import description, starter
+    from powerflow_adapters.report.terminal import printable
     from powerflow_adapters.run.folder import write_new
 
     file = Path(arguments.feeder).expanduser()
@@ -195,7 +196,8 @@ def _inspect(arguments: argparse.Namespace) -> int:
         try:
             print(data_survey.description(file))
         except InputError as error:
-            raise StudyError([str(error)]) from error
+            _say(printable(str(error)))
+            return BAD_INPUT
         return DONE
     feeder = load_feeder(arguments.feeder, backend=arguments.backend)
     text = description(feeder, arguments.feeder)
@@ -209,7 +211,9 @@ def _inspect(arguments: argparse.Namespace) -> int:
 
 def _report(arguments: argparse.Namespace) -> int:
     from powerflow_adapters import Hosting
+    from powerflow_adapters.report.terminal import printable
     from powerflow_adapters.results import capacities, storage
+    from powerflow_adapters.results.seal import EDITED
     from powerflow_adapters.run.folder import write_page, write_report
 
     folder = Path(arguments.folder).expanduser()
@@ -217,9 +221,15 @@ def _report(arguments: argparse.Namespace) -> int:
     name = capacities.REPORT if is_hosting else storage.REPORT
     path = Path(arguments.out or folder / name).expanduser()
     if is_hosting:
-        write_page(Hosting.load(folder).report, path)
+        hosting = Hosting.load(folder)
+        write_page(hosting.report, path)
+        warnings = tuple(hosting.warnings)
     else:
-        write_report(storage.read_record(folder), path)
+        write_report(record := storage.read_record(folder), path)
+        warnings = record.warnings
+    for warning in warnings:
+        if warning.endswith(EDITED):
+            _say(printable(f"Warning: {warning}"))
     print(f"Wrote {path}.")
     return DONE
 

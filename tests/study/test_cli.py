@@ -161,3 +161,4 @@ def test_inspect_shows_how_a_data_file_is_read(study_file, command):
     assert command("inspect", "meter.csv", "--starter")[0] == 2
     status, printed = command("inspect", "absent.csv")
     assert (status, "absent.csv" in printed, "Unexpected" in printed) == (2, True, False)
+    assert "The study has" not in printed

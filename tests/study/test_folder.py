@@ -297,3 +297,11 @@ def test_a_new_title_solves_nothing_again(tmp_path, solved):
     assert solved == []
     assert "<h1>For the council" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert_same_tables(pfa.Results.load(tmp_path), first)
+
+
+def test_the_report_command_tells_of_an_edit(study_file, command):
+    command(*STUDY)
+    assert "Warning" not in command("report", "results")[1]
+    summary = Path("results/summary.json")
+    summary.write_bytes(summary.read_bytes().replace(b'"eps": 0.01', b'"eps": 0.4'))
+    assert "summary.json was changed after" in command("report", "results")[1]
