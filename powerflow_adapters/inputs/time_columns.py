@@ -35,6 +35,7 @@ _DATE = re.compile(
 # Also a spreadsheet's count of days, or a number that can only be a part of a date.
 MERE_DATE = re.compile(r" *(?:\d{1,5}|\d{8}|\d{1,4}[-/.]\w+[-/.]\d{1,4})(?: 00:00:00)? *")
 _NUMBERED_DAY = re.compile(r" *(?:\d{5}|(?:19|20)\d{6}) *$", re.MULTILINE)
+_HOUR_ENDING = re.compile(r" *he ?\d", re.IGNORECASE)
 _WHOLE = re.compile(r"(?:he ?)?(\d+)(?:[.,]0+)?", re.IGNORECASE)
 CLOCK = re.compile(r" *\d\d?:\d\d(?::\d\d)? *(?:[ap]\.?m\.?)?", re.IGNORECASE)
 _NOT_MIDNIGHT = re.compile(r"[ T](?!0?0:00(?::00)?\s*$)\d\d?:\d\d", re.MULTILINE)
@@ -168,6 +169,7 @@ def _starts(table: Table, pattern: re.Pattern[str]) -> list[int]:
 def _says_end(table: Table, column: int) -> bool:
     said = words(table.header[column])
     is_end = said & _END_WORDS or any(map(_END_IN_ONE_WORD.fullmatch, said))
+    is_end = is_end or _begins_with(table, column, _HOUR_ENDING)
     return bool(is_end) and not said & {"start", "from", "von"}
 
 

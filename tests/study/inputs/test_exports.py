@@ -34,7 +34,7 @@ SAME = {
     "period end": two_rows("PeriodEnd", "2024-06-13 12:00", "2024-06-13 13:00"),
     "hour ending": two_rows("Date,Hour Ending", "2024-06-13,12", "2024-06-13,13"),
     "HE": two_rows("Trade day,HE", "06/13/2024,12:00", "06/13/2024,13:00"),
-    "HE12": two_rows("Date,HE", "06/13/2024,HE12", "06/13/2024,HE13"),
+    "HE12": two_rows("Date,Hour", "06/13/2024,HE12", "06/13/2024,HE13"),
     "one word": two_rows("endtime", "2024-06-13 12:00", "2024-06-13 13:00"),
     "serial date": two_rows("Date,Hour Ending", "45456,12.0", "45456,13.0"),
     "serial date and start": two_rows("Date,Start time", "45456,11:00", "45456,12:00"),
