@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from powerflow_adapters.report.breaches import incurable_overload
 from powerflow_adapters.report.exposure import over_the_study
 from powerflow_adapters.report.verdicts import Verdict, judge
 from powerflow_adapters.results.formats import counted, listed, percent
@@ -46,6 +47,8 @@ def _judgement(record: Record, method: str) -> Judgement:
     else:
         tone = "unsure" if doubt else "good"
         answer = "safe at every step" if steps > 1 else "safe"
+        if incurable_overload(record, method):
+            tone, answer = "unsure", "safe apart from the overload that remains with all PV off"
 
     worst = int(np.argmax(np.nan_to_num(columns["risk"])))
     risk, low, high = (columns[name][worst] for name in ("risk", "risk_low", "risk_high"))

@@ -164,6 +164,7 @@ def test_an_overload_that_no_risk_counts_comes_before_the_answer(method):
     page = results.report()
     assert "The loading reaches 120% on 2024-06-01 19:00" in words(page, "overload")
     assert '"line.cable". Curtailment cannot' in words(page, "overload")
+    assert "apart from the overload" in words(page, "answer")
     assert page.index('id="overload"') < page.index('id="answer"')
     assert "overloaded even with all PV off" in comparison(record_of(results))
     assert 'id="overload"' not in street_study(profiles=evening).run().report()
