@@ -239,6 +239,11 @@ def kw_per_unit(table: Table, column: int, unit: str, step_hours: float | None) 
                 f"{step_hours:g} h, which hide the peak that decides whether a limit holds. "
                 "Export the data in steps of an hour or less."
             )
+        if len(table.lines) == 1:
+            table.note(
+                f"its one row was taken to hold the {unit} of one hour. If that is the total of a "
+                "day, it hides the peak: give the power."
+            )
         return _KILO[unit[:-1]] / step_hours
     return _KILO.get(unit)
 

@@ -222,6 +222,8 @@ def test_long_steps_hide_the_peak(saved):
     with pytest.raises(InputError, match="steps of 24 h, which hide the peak"):
         read(saved, days.format(" (kWh)"), pv_rating_kw=1)
     assert "hide the peak" in read(saved, days.format("")).notes[0]
+    one_day = read(saved, "Date,pv (kWh)\n2024-06-13,0.3\n", pv_rating_kw=1)
+    assert "kWh of one hour" in "".join(one_day.notes)
 
 
 def test_the_column_taken_as_load_is_named(saved):
