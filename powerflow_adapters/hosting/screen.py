@@ -29,6 +29,7 @@ from powerflow_adapters.opf.grid import Array, Indices, Linear, Points
 
 # Each row is looked at by itself, so it gets a share of the risk. A single error can break limits
 # in just two ways, by more sun or by less, and the first is nearly always the one.
+# Many errors can each break a limit of their own, so there are at least as many shares as errors.
 _ROWS_SHARING, _SIDES = 4, (0.97, 0.03)
 # Less sun may break limits too, so a sieve tries several shares of the risk for more sun.
 _UP = (_SIDES[0], 0.5, _SIDES[1])
@@ -66,7 +67,8 @@ class Screen:
         kw = sum(site.kw for site in feeder.sites[:-1]) or max(feeder.load_kw(None), 1.0)
         self._direction = placed.problem(lead, kw).more_sun()
         factor = placed.setup.errors.factor
-        shares = _SIDES if factor.shape[1] == 1 else (1 / _ROWS_SHARING,) * 2
+        sharing = max(_ROWS_SHARING, min(factor.shape[1], len(moves.of_one)))
+        shares = _SIDES if factor.shape[1] == 1 else (1 / sharing,) * 2
         ahead, behind = (distance_of(share * ndtr(-distance)) for share in shares)
         # A row that faces the other way has a spread of two deviations.
         self._errors, self._per_spread = ahead * factor @ self._direction, (ahead + behind) / 2

@@ -70,6 +70,16 @@ def test_a_site_on_another_line_takes_its_share_of_the_risk():
     assert row.kw < 0.98 * row_of().kw
 
 
+def test_many_lines_that_each_keep_eps_are_unsafe_together():
+    feeder = Lines()
+    feeder.nodes = tuple("abcdefghijklm")
+    kw = 560 / (0.85 * (1 + 0.1 * stats.norm.isf(0.0015)))
+    pv = [{"bus": bus, "kw": kw} for bus in feeder.nodes[1:]]
+    row = row_of(pv, feeder=feeder, uncertainty={"correlation": 0}, hosting={"max_kw": 300})
+    assert (row.kw, row.status, row.time) == (0, "unsafe", "2025-06-01 12:00")
+    assert row.risk == pytest.approx(1 - (1 - 0.0015) ** 12, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("keys", "truth"),
     [
