@@ -1,4 +1,4 @@
-"""One rating at one step: the controls settle, and a power flow or two tell the risk."""
+"""One rating at one step: the controls settle, and a few power flows tell the risk."""
 
 import math
 from dataclasses import dataclass
@@ -161,8 +161,12 @@ class Prober:
                 return np.full(count, np.inf), *nothing
             at = rows.margins(x)
             if not turn:
-                mean, std, loading = at.mean.copy(), at.std.copy(), np.array(at.loading)
-                fit, first = loading @ direction / np.maximum(std, 1e-14), direction
+                errors = np.outer([0, -self._quantile], factor @ direction)
+                if not np.isfinite(less := problem.excess(problem.setup.plant.idle, errors)).all():
+                    return np.full(count, np.inf), *nothing
+                mean, loading = _both_ways(at.mean, at.loading, direction, self._quantile, less)
+                std, first = np.linalg.norm(loading, axis=1), direction
+                fit = np.abs(loading @ direction) / np.maximum(std, 1e-14)
             else:
                 # Each row keeps the tangent that was taken nearest to its own likeliest failure.
                 own_fit = loading @ direction / np.maximum(std, 1e-14)
@@ -181,6 +185,25 @@ class Prober:
             row = np.flatnonzero(poor)[t[poor].argmin()]
             direction = loading[row] / std[row]
         return mean, std, loading
+
+
+def _both_ways(
+    mean: Array, loading: Array, direction: Array, quantile: float, less: Array
+) -> tuple[Array, Array]:
+    """Tangents at more sun, mended by the rows at the forecast and at as much less sun.
+
+    A tangent says nothing of the other side: it is level where an inverter clips, and steep beyond
+    a voltage's peak. So a row that does not rise with the sun follows a parabola through these.
+    """
+    along, (middle, behind) = loading @ direction, less
+    ahead = mean + quantile * along
+    rise, bend = (ahead - behind) / 2, (ahead + behind) / 2 - middle
+    peak = np.divide(-rise, 2 * bend, out=np.ones_like(rise), where=np.abs(rise) < -2 * bend)
+    highest = np.maximum(middle + peak * (rise + peak * bend), behind)
+    slope = np.abs(np.abs(rise) + bend + np.maximum(bend, 0)) / quantile
+    is_off = (along < 0) | (rise < 0)
+    change = np.where(is_off, np.copysign(slope, rise) - along, 0)
+    return np.where(is_off, highest - quantile * slope, mean), loading + np.outer(change, direction)
 
 
 class _WithKnownSlopes:

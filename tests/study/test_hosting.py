@@ -105,6 +105,49 @@ def test_an_inverter_that_clips_beside_a_site_that_does_not():
     assert_just_under(row.kw, brentq(margin, 0, 1e3))
 
 
+class Arch:
+    """As beside a site that absorbs: the voltage peaks at 1.045 pu with 500 kW, and then falls."""
+
+    nodes = ("a",)
+
+    def voltages(self, injections):
+        kw = injections.power_kva.real.sum(axis=1, keepdims=True)
+        return 1.045 - 0.045 * (kw / 500 - 1) ** 2
+
+
+def test_a_voltage_that_peaks_under_its_limit_does_not_decide():
+    row = row_of(feeder=Arch(), v_min=0.9, hosting={"max_kw": 5000})
+    assert_just_under(row.kw, 500 * (1 + (0.145 / 0.045) ** 0.5) / (0.9 * (1 + 0.1 * QUANTILE)))
+    assert row.limit == "undervoltage at a"
+
+
+class Regulated:
+    """One line, whose tap takes 0.03 pu off for a forecast above 400 kW."""
+
+    nodes, tap = ("a",), 0.0
+
+    def voltages(self, injections):
+        return 0.95 + 1e-4 * injections.power_kva.real.sum(axis=1, keepdims=True) + 0.03 * self.tap
+
+    def positions(self):
+        return {"tap": self.tap}
+
+    def set_positions(self, positions):
+        self.tap = positions["tap"]
+
+    def settle(self, point):
+        self.tap = -float(point.power_kva.real.sum() > 400)
+        return True
+
+
+def test_less_sun_breaks_a_low_limit_though_more_sun_is_clipped():
+    # Just after the tap, 300 kW keep the voltage. That is 2 deviations under the forecast.
+    keys = {"v_min": 0.949999, "uncertainty": {"relative_std": 0.125}}
+    row = row_of(day=DAY.iloc[1:2], feeder=Regulated(), hosting={"kva_per_kw": 0.95}, **keys)
+    assert_just_under(row.kw, 400 / 0.9)
+    assert row.limit == "undervoltage at a"
+
+
 def test_a_feeder_that_is_unsafe_at_night_hosts_nothing():
     row = row_of(day=DAY.assign(load=[3, 1, 1, 1]), v_min=0.95)
     assert (row.kw, row.status, row.risk) == (0, "unsafe", 1)
