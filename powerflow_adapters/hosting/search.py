@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+import jointbounds as jb
 from powerflow_adapters.backends.names import listed
 from powerflow_adapters.backends.protocol import HasControls
 from powerflow_adapters.hosting.cells import Suspect
@@ -14,6 +15,7 @@ from powerflow_adapters.hosting.moves import Moves
 from powerflow_adapters.hosting.probe import Probe, Prober, distance_of
 from powerflow_adapters.hosting.question import Placed, Question
 from powerflow_adapters.hosting.screen import Screen
+from powerflow_adapters.hosting.standard import Standard
 from powerflow_adapters.hosting.walk import Edge, Walk
 from powerflow_adapters.opf.grid import Array
 from powerflow_adapters.results.capacities import Capacity
@@ -81,36 +83,46 @@ class Search:
         """At a feeder that is safe without the new site."""
         with self._restored():
             prober, eps = Prober(Placed(self._question, bus)), self._question.settings.eps
-            needed = self._quantile + _ALLOWANCE
-            # Where an inverter clips, a step's probes overstate its risk. That holds for no other.
-            own: dict[int, float] = {}
+            standard = Standard(self._quantile + _ALLOWANCE)
             confirmed: Capacity | None = None
             slack = 0.0
             for round_ in range(2 * _ROUNDS):
-                edge = self._first_edge(prober, needed, own)
+                edge = self._first_edge(prober, standard)
                 safe = edge.safe if edge else self._riskiest_at_the_top(prober)
                 if not safe.rung:
                     return confirmed or self._answer(prober, bus, edge, prober.risk(safe).value)
                 risk = prober.risk(safe)
-                fitting = self._quantile + _ALLOWANCE + safe.distance - distance_of(risk.value)
                 if risk.high > eps:
                     if confirmed:
                         break
-                    own.clear()
-                    needed = max(needed, min(fitting, self._quantile + 1)) + _ALLOWANCE * 2**round_
+                    fitting = min(self._fitting(safe, risk), self._quantile + 1)
+                    standard = Standard(max(standard.distance, fitting) + _ALLOWANCE * 2**round_)
                     continue
                 confirmed = self._answer(prober, bus, edge, risk.value)
-                asked = own.get(safe.step, needed)
-                is_close = safe.distance < asked + 0.5
-                slack = asked - fitting if edge and is_close else 0.0
+                slack = self._ease(standard, safe, risk) if edge else 0.0
+                beyond = edge.unsafe if edge and not edge.unsafe.diverged else safe
+                if standard.excuses(safe.step) and beyond.positions != safe.positions:
+                    slack = max(slack, self._ease(standard, beyond, prober.risk(beyond)))
                 if slack <= _WORTH_A_SEARCH:
                     break
-                own[safe.step] = max(fitting, asked - 0.5)
             if confirmed is None:
                 return self._retreat(prober, bus, Edge(safe, edge.unsafe if edge else safe))
             if slack > _MUCH_SLACK:
                 return confirmed._replace(warnings=(*confirmed.warnings, OVERSTATED))
             return confirmed
+
+    def _fitting(self, probe: Probe, risk: jb.Estimate) -> float:
+        """The distance at which probes like this one just keep ε."""
+        return self._quantile + _ALLOWANCE + probe.distance - distance_of(risk.value)
+
+    def _ease(self, standard: Standard, probe: Probe, risk: jb.Estimate) -> float:
+        """By how much the probe was asked too much. If that is worth a search, it is excused."""
+        asked, fitting = standard.of(probe), self._fitting(probe, risk)
+        if risk.high > self._question.settings.eps or probe.distance >= asked + 0.5:
+            return 0.0
+        if asked - fitting > _WORTH_A_SEARCH:
+            standard.excuse(probe, max(fitting, asked - 0.5))
+        return asked - fitting
 
     @contextmanager
     def _restored(self) -> Iterator[None]:
@@ -148,18 +160,18 @@ class Search:
         own = [self._moves.vector(probe.positions) for probe in prober.made.values()]
         return np.vstack([self._base_positions, *own])
 
-    def _first_edge(self, prober: Prober, needed: float, own: dict[int, float]) -> Edge | None:
-        def walk(step: int) -> Walk:
-            return Walk(prober, moves, own.get(step, needed))
+    def _first_edge(self, prober: Prober, standard: Standard) -> Edge | None:
+        def walk() -> Walk:
+            return Walk(prober, moves, standard)
 
         def top() -> int:
             return edge.safe.rung if edge else self._ladder.top
 
         def lower(low: int, high: int, step: int) -> Edge | None:
-            return (low < top() and walk(step).first_edge(step, low, min(high, top()))) or edge
+            return (low < top() and walk().first_edge(step, low, min(high, top()))) or edge
 
-        lead, screen, moves = self._lead, self._screen(needed), self._moves
-        edge = walk(lead).some_edge(lead, self._first_guess(prober))
+        lead, screen, moves = self._lead, self._screen(standard.distance), self._moves
+        edge = walk().some_edge(lead, self._first_guess(prober))
         if not top():
             return edge
         highest = prober.at(lead, top())
@@ -173,7 +185,7 @@ class Search:
         for suspect in sorted(close):
             if edge and suspect.low < top():
                 below = prober.at(edge.safe.step, suspect.low)
-                if below.keeps(own.get(below.step, needed)):
+                if standard.keeps(below):
                     return Edge(below, edge.unsafe)
                 edge = lower(*suspect)
         return edge

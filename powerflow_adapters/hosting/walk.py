@@ -11,6 +11,7 @@ import numpy as np
 
 from powerflow_adapters.hosting.moves import Moves
 from powerflow_adapters.hosting.probe import Probe, Prober
+from powerflow_adapters.hosting.standard import Standard
 
 # Controls can move and come back between two probes. Where one step of theirs would break a
 # limit, probes lie no further apart than this share of the rating that is being sought.
@@ -28,29 +29,29 @@ class Edge(NamedTuple):
 
 
 class Walk:
-    """`distance` is that which a probe must keep."""
+    """A probe fails if it does not keep the `standard`."""
 
-    def __init__(self, prober: Prober, moves: Moves, distance: float) -> None:
-        self._prober, self._moves, self._distance = prober, moves, distance
+    def __init__(self, prober: Prober, moves: Moves, standard: Standard) -> None:
+        self._prober, self._moves, self._standard = prober, moves, standard
         self._ladder = prober.ladder
 
     def some_edge(self, step: int, guess: int) -> Edge | None:
         """Quickly, though it may not be the first. None if the highest rung keeps ε."""
         prober, ladder = self._prober, self._ladder
         low, high = prober.at(step, 0), prober.at(step, max(guess, 1))
-        while high.keeps(self._distance):
+        while self._standard.keeps(high):
             if high.rung == ladder.top:
                 return None
             kw = min(_OVERSHOOT * self._crossing_kw(low, high), _MOST_GROWTH * ladder.kw(high.rung))
             low, high = high, prober.at(step, max(ladder.rung(kw), high.rung + 1))
-        if not low.keeps(self._distance):
+        if not self._standard.keeps(low):
             return Edge(low, low)
         return self._between(low, high, None, _SECANT_STEPS)
 
     def first_edge(self, step: int, low: int, high: int) -> Edge | None:
         """Between two rungs. If the lower one fails already, the search goes on below it."""
         prober, drop = self._prober, 8
-        while not (start := prober.at(step, low)).keeps(self._distance):
+        while not self._standard.keeps(start := prober.at(step, low)):
             if not low:
                 return Edge(start, start)
             high, low, drop = low, max(low - drop, 0), 4 * drop
@@ -59,7 +60,7 @@ class Walk:
 
     def _crossing_kw(self, one: Probe, other: Probe) -> float:
         """Where the line through two probes first breaks a row that rises; inf if none does."""
-        first, second = one.heights(self._distance), other.heights(self._distance)
+        first, second = self._standard.heights(one), self._standard.heights(other)
         low_kw, high_kw = self._ladder.kw(one.rung), self._ladder.kw(other.rung)
         rises = second > first
         share = np.min(-first[rises] / (second - first)[rises], initial=np.inf)
@@ -69,7 +70,7 @@ class Walk:
         self, low: Probe, high: Probe, widest_kw: float | None, secants: int
     ) -> Edge | None:
         """Without `widest_kw`, teeth between probes that keep ε are not looked for."""
-        fails, ladder = not high.keeps(self._distance), self._ladder
+        fails, ladder = not self._standard.keeps(high), self._ladder
         low_kw, high_kw = ladder.kw(low.rung), ladder.kw(high.rung)
         if not fails and (
             widest_kw is None or self._is_clear(low, high, narrow=high_kw - low_kw <= widest_kw)
@@ -79,7 +80,7 @@ class Walk:
             if not fails and low.positions != high.positions:
                 # The move comes somewhere between the two, and the tooth's tip with it.
                 high = self._prober.held(high.step, high.rung, low.positions)
-            return None if high.keeps(self._distance) else Edge(low, high)
+            return None if self._standard.keeps(high) else Edge(low, high)
         kw = (low_kw + high_kw) / 2
         if fails and secants and not high.diverged:
             kw, secants = min(self._crossing_kw(low, high), high_kw), secants - 1
@@ -98,6 +99,6 @@ class Walk:
         change = moves.vector(high.positions) - moves.vector(low.positions)
         spare = 0 if narrow else moves.of_one
         return all(
-            (probe.heights(self._distance) + moves.on_the_way(move) + spare).max() <= 0
+            (self._standard.heights(probe) + moves.on_the_way(move) + spare).max() <= 0
             for probe, move in ((low, change), (high, -change))
         )

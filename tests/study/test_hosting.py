@@ -1,6 +1,7 @@
 """Hosting capacities on a line whose voltage has a closed form, and the command around them."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import powerflow_adapters as pfa
+from powerflow_adapters.hosting.probe import Probe
 from powerflow_adapters.hosting.search import Search
+from powerflow_adapters.hosting.standard import Standard
 from powerflow_adapters.run import workers
 
 QUANTILE = stats.norm.isf(0.01)
@@ -146,6 +149,15 @@ def test_less_sun_breaks_a_low_limit_though_more_sun_is_clipped():
     row = row_of(day=DAY.iloc[1:2], feeder=Regulated(), hosting={"kva_per_kw": 0.95}, **keys)
     assert_just_under(row.kw, 400 / 0.9)
     assert row.limit == "undervoltage at a"
+
+
+def test_a_probe_that_overstates_excuses_no_other_step_tap_or_lower_rating():
+    probe = Probe(0, 100, {"tap": 0}, True, np.array([-2.1]), np.ones(1), np.ones((1, 1)))
+    standard = Standard(QUANTILE)
+    standard.excuse(probe, 2.0)
+    assert standard.keeps(replace(probe, rung=101))
+    for other in ({"step": 1}, {"positions": {"tap": -1}}, {"rung": 99}):
+        assert not standard.keeps(replace(probe, **other))
 
 
 def test_a_feeder_that_is_unsafe_at_night_hosts_nothing():

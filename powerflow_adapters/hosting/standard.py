@@ -1,0 +1,44 @@
+"""The distance that probes must keep, as corrected by the risks that were confirmed."""
+
+from powerflow_adapters.hosting.probe import Probe
+from powerflow_adapters.opf.grid import Array
+
+_Place = tuple[int, tuple[float, ...]]
+
+
+class Standard:
+    """Where an inverter clips, probes overstate the risk, and may be excused by as much.
+
+    Another limit may decide at another step, at other positions or at a lower rating. So an excuse
+    holds for none of those.
+    """
+
+    def __init__(self, distance: float) -> None:
+        self.distance = distance
+        self._excused: dict[_Place, tuple[int, float]] = {}
+
+    def of(self, probe: Probe) -> float:
+        """The distance that this probe must keep."""
+        rung, distance = self._excused.get(_place(probe), (0, self.distance))
+        return distance if probe.rung >= rung else self.distance
+
+    def keeps(self, probe: Probe) -> bool:
+        """Whether it does."""
+        return probe.keeps(self.of(probe))
+
+    def heights(self, probe: Probe) -> Array:
+        """By how much each of its rows is broken there."""
+        return probe.heights(self.of(probe))
+
+    def excuse(self, probe: Probe, distance: float) -> None:
+        """Ask only this much from the probe's rating on."""
+        rung, _ = self._excused.get(_place(probe), (probe.rung, distance))
+        self._excused[_place(probe)] = min(rung, probe.rung), distance
+
+    def excuses(self, step: int) -> bool:
+        """Whether some probes of this step were found to overstate."""
+        return any(step == own for own, _ in self._excused)
+
+
+def _place(probe: Probe) -> _Place:
+    return probe.step, tuple(probe.positions.values())
