@@ -1,9 +1,11 @@
 """The user's kW, kvar and load, each with one row for each step."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 import jointbounds as jb
 
@@ -37,6 +39,21 @@ def by_step(kw: Any, kvar: Any, load: Any, sites: int) -> Inputs:
             )
     kw, kvar, load = (_spread(given[n], tables[n], (steps, widths[n])) for n in given)
     return Inputs(kw, kvar, load, steps > 1 or any(one.ndim == 2 for one in given.values()))
+
+
+def check_labels(name: str, value: Any, buses: Sequence[str | int]) -> None:
+    """Columns go by their place, so pandas labels that put a bus elsewhere are refused."""
+    if len(buses) == 1 or not isinstance(value, pd.Series | pd.DataFrame):
+        return
+    labels, wanted = value.axes[-1], [str(bus).lower() for bus in buses]
+    if isinstance(labels, pd.RangeIndex) or len(labels) != len(buses):
+        return
+    for label, bus in zip(labels, wanted, strict=True):
+        if str(label).lower() in set(wanted) - {bus}:
+            raise ValueError(
+                f'{name} has the label "{label}" where buses has "{bus}". Put both in the same '
+                "order."
+            )
 
 
 def _expression(name: str, value: Any) -> cp.Expression:

@@ -12,7 +12,7 @@ import jointbounds as jb
 from powerflow_adapters.backends import Backend, FeederError, load_feeder
 from powerflow_adapters.backends.names import find_bus
 from powerflow_adapters.constraints.power_flow import PowerFlow
-from powerflow_adapters.constraints.shapes import by_step
+from powerflow_adapters.constraints.shapes import by_step, check_labels
 from powerflow_adapters.opf import Settings, SettingsError, Site
 from powerflow_adapters.opf.feeder import Feeder
 
@@ -69,7 +69,10 @@ def within_limits(
     """
     most = None if loading_max is False else loading_max
     settings = Settings(v_max=v_max, v_min=v_min, loading_max=most)
+    buses = _in_order(buses)
     found = _with_sites(load_feeder(feeder), buses, settings)
+    check_labels("kw", kw, buses)
+    check_labels("kvar", kvar, buses)
     *inputs, has_steps = by_step(kw, kvar, load, len(found.buses))
     flow = PowerFlow(found, settings, _peak(inputs[2]))
     for caution in flow.cautions:
@@ -92,9 +95,15 @@ def within_limits(
     return constraints
 
 
-def _with_sites(backend: Backend, buses: Sequence[str | int], settings: Settings) -> Feeder:
+def _in_order(buses: Sequence[str | int]) -> list[str | int]:
     if isinstance(buses, str) or not isinstance(buses, Iterable):
         raise ValueError(f"buses must be a list with a bus for each site. Write [{buses!r}].")
+    if isinstance(buses, set | frozenset) and len(buses) > 1:
+        raise ValueError("buses is a set, which has no order. Give a list, in the order of kw.")
+    return list(buses)
+
+
+def _with_sites(backend: Backend, buses: Sequence[str | int], settings: Settings) -> Feeder:
     names = [find_bus(backend, bus) for bus in buses]
     if not names:
         raise ValueError("buses is empty. Name the bus of each site.")

@@ -4,6 +4,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy.special import ndtr, ndtri
@@ -139,6 +140,9 @@ def test_an_overload_out_of_reach_is_named_and_let_pass():
         ({"buses": "far"}, r"Write \['far'\]"),
         ({"buses": []}, "buses is empty"),
         ({"buses": ["near", "farr"]}, 'Did you mean "far"'),
+        ({"buses": {"near", "far"}}, "has no order"),
+        ({"kw": pd.DataFrame({"far": [90, 80, 70], "near": 0})}, 'kw has the label "far" where'),
+        ({"kvar": pd.Series({"far": 90, "near": 0})}, 'kvar has the label "far" where'),
         ({"kw": np.ones(3)}, r"kw has shape \(3,\), but needs \(2,\)"),
         ({"kw": np.ones((2, 5))}, "Transpose it"),
         ({"kw": np.ones((3, 2)), "load": np.ones(4)}, "kw has 3 and load has 4"),
