@@ -166,7 +166,9 @@ class Prober:
                     return np.full(count, np.inf), *nothing
                 mean, loading = _both_ways(at.mean, at.loading, direction, self._quantile, less)
                 std, first = np.linalg.norm(loading, axis=1), direction
-                fit = np.abs(loading @ direction) / np.maximum(std, 1e-14)
+                fit = loading @ direction / np.maximum(std, 1e-14)
+                if len(direction) == 1:
+                    break
             else:
                 # Each row keeps the tangent that was taken nearest to its own likeliest failure.
                 own_fit = loading @ direction / np.maximum(std, 1e-14)
@@ -202,6 +204,9 @@ def _both_ways(
     highest = np.maximum(middle + peak * (rise + peak * bend), behind)
     slope = np.abs(np.abs(rise) + bend + np.maximum(bend, 0)) / quantile
     is_off = (along < 0) | (rise < 0)
+    if len(direction) > 1:
+        # The parabola's slope would hide those in the other errors, so it may only raise a row.
+        is_off &= (rise < 0) & (behind > mean - quantile * along)
     change = np.where(is_off, np.copysign(slope, rise) - along, 0)
     return np.where(is_off, highest - quantile * slope, mean), loading + np.outer(change, direction)
 

@@ -108,6 +108,25 @@ def test_an_inverter_that_clips_beside_a_site_that_does_not():
     assert_just_under(row.kw, brentq(margin, 0, 1e3))
 
 
+def test_a_clipped_site_is_limited_by_less_sun_at_another():
+    class Phases(Lines):
+        def voltages(self, injections):
+            v_pu = super().voltages(injections)
+            return v_pu - 0.1 * (v_pu[:, ::-1] - 1)
+
+    day = DAY.iloc[1:3].assign(pv=[1.0, 0.75], load=0.0)
+    keys = {"hosting": {"kva_per_kw": 0.7}, "uncertainty": {"relative_std": 0.25}}
+    z = stats.qmc.MultivariateNormalQMC([0, 0], [[1, 0.5], [0.5, 1]], seed=0).random(2**16)
+
+    def margin(kw):
+        suns = [pv * (1 + 0.25 * z) for pv in day.pv]
+        rises = [kw * np.minimum(sun[:, 1], 0.7) - 30 * sun[:, 0] for sun in suns]
+        return 500 - np.quantile(rises, 0.99, axis=1).max()
+
+    row = row_of([{"bus": "b", "kw": 300}], day, Phases(), **keys)
+    assert_just_under(row.kw, brentq(margin, 0, 1e3))
+
+
 class Arch:
     """As beside a site that absorbs: the voltage peaks at 1.045 pu with 500 kW, and then falls."""
 
