@@ -132,26 +132,33 @@ class Compiler:
         if len(linear) == len(parts):
             return Compiled(program, list(linear), entries, stand_ins, certain, "")
 
-        start = Start(program, self._searched, _affine(stuffed, self._searched_place))
+        composed = [part for part in parts if isinstance(part, Composition)]
+        start = Start(
+            program,
+            self._searched,
+            _affine(stuffed, self._searched_place),
+            lambda x: all(part.has_value(x) for part in composed),
+        )
         start.set_stand_ins(self.curved_means, stand_ins)
         program = _program_of(stuffed, cones, [*shapes, start.shape()], options)
         constraints: list[Constraint] = [
-            part if isinstance(part, Rows) else self._composed_rows(item, part, start.x, rng)
+            part if isinstance(part, Rows) else self._composed_rows(item, part, start, rng)
             for item, part in zip(self._chances, parts, strict=True)
         ]
         notes = notes_of([box for item in self._chances for box in item.boxes])
         return Compiled(program, constraints, entries, stand_ins, certain, start.remark(), notes)
 
     def _composed_rows(
-        self, item: Chance, composition: Composition, start: Array, rng: np.random.Generator
+        self, item: Chance, composition: Composition, start: Start, rng: np.random.Generator
     ) -> ComposedRows:
         # Chance constraints that hold the same black box share its budget.
         users = Counter(box.function for other in self._chances for box in other.boxes)
         functions = [box.function for box in item.boxes]
-        budgets = [max(f.calls / users[f], 1) for f in functions if f.calls is not None]
+        shares = [f.calls / users[f] for f in functions if f.calls is not None]
+        budgets = [max(share - start.calls, 1) for share in shares]
         return composed_rows(
             composition,
-            start=start,
+            start=start.x,
             eps=item.eps,
             calls=min(budgets, default=None),
             samples=joint_draws(item.noise, rng, held_out=False),

@@ -69,6 +69,11 @@ class Composition:
         """Whether the data hold no NaN or infinity."""
         return all(part.is_finite() for part in self._parts)
 
+    def has_value(self, x: Array) -> bool:
+        """Whether no black box gives NaN with the noise at its mean."""
+        with plain_refusals(), np.errstate(all="ignore"):
+            return not np.isnan(self.outputs(x, np.zeros((1, self.factor.shape[0])))).any()
+
     def values(self, x: Array, errors: Array) -> Array:
         """The rows, of shape (draws, rows)."""
         return self.from_outputs(x, errors, self.outputs(x, errors))

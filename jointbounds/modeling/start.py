@@ -1,6 +1,6 @@
 """Where the search over black boxes starts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import cvxpy as cp
@@ -17,6 +17,8 @@ from jointbounds.modeling.tree import shown
 
 # Bounds this many times farther apart than the nearer is from 0 were written for "no limit".
 _IDLE = 1e5
+# A loose bound puts the middle where a function may have no value. These shares of it are tried.
+_RETREATS = (1.0, 0.1, 1e-2, 1e-3, 1e-4)
 
 
 class Start:
@@ -26,13 +28,19 @@ class Start:
         program: The part without noise.
         variables: Those that the black boxes' rows depend on.
         entries: The matrices of their entries.
+        has_value: Whether the black boxes have a value at a decision.
 
     Attributes:
         x: The start in matrix form.
+        calls: How often `has_value` was asked.
     """
 
     def __init__(
-        self, program: ConeProgram, variables: Sequence[cp.Variable], entries: Affine
+        self,
+        program: ConeProgram,
+        variables: Sequence[cp.Variable],
+        entries: Affine,
+        has_value: Callable[[Array], bool],
     ) -> None:
         self._variables, self._entries = variables, entries
         self._guessed = [variable for variable in variables if _start_of(variable) is None]
@@ -45,10 +53,22 @@ class Start:
         links = entries.slope.tocoo()
         known = ~np.isnan(values[links.row])
         given, guessed = links.col[known], links.col[~known]
-        self.x = _within_bounds(*(program.clip_box or (program.lower, program.upper)))
-        self.x[given] = ((values - entries.offset)[links.row] / links.data)[known]
-        if len(guessed):
-            self.x = _nearest_feasible(program, self.x, given, guessed)
+        lower, upper = program.clip_box or (program.lower, program.upper)
+        first, least = _within_bounds(lower, upper), np.clip(0, lower, upper)
+        first[given] = ((values - entries.offset)[links.row] / links.data)[known]
+        loose = guessed[np.abs(first - least)[guessed] > np.maximum(np.abs(least[guessed]), 1)]
+
+        def guess(share: float) -> Array:
+            x = first.copy()
+            x[loose] -= (1 - share) * (first - least)[loose]
+            return _nearest_feasible(program, x, given, guessed) if len(guessed) else x
+
+        self.x, self.calls = guess(1.0), 0
+        for share in _RETREATS if len(loose) else ():
+            self.calls += 1
+            if has_value(x := self.x if share == 1 else guess(share)):
+                self.x = x
+                break
 
     def set_stand_ins(self, expressions: Sequence[cp.Expression], columns: Indices) -> None:
         """Start the variables that bound curved expressions at those expressions' values."""

@@ -169,6 +169,16 @@ def test_tables_leave_the_start_as_it_was():
     assert area.value == 3.0
 
 
+@pytest.mark.parametrize("bound", [30, 2e3, 1e5])
+@pytest.mark.parametrize("calls", [None, 20_000])
+def test_a_loose_bound_does_not_put_the_start_where_the_function_has_no_value(bound, calls):
+    x = cp.Variable(nonneg=True)
+    room = jb.blackbox(lambda x, w: np.sqrt(10 - x) + 0.1 * w, x, jb.Normal(), calls=calls)
+    result = jb.Problem(cp.Maximize(x), [jb.chance(room >= 2, eps=0.05), x <= bound]).solve()
+    assert result.status == "optimal"
+    assert x.value == approx(10 - (2 + 0.1 * ndtri(0.95)) ** 2, rel=0.005)
+
+
 def test_the_search_starts_at_the_values_and_reports_a_guess():
     # Safe decisions lie on both sides of a hill, and a local search keeps to its own.
     x = cp.Variable(bounds=[-5, 7], name="x")
