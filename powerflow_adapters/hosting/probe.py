@@ -145,6 +145,14 @@ class Prober:
         errors = self._quantile * problem.setup.errors.factor @ problem.more_sun()
         return problem.excess(problem.setup.plant.idle, np.array([errors, -errors]))
 
+    def goes_negative(self, probe: Probe) -> bool:
+        """Whether errors as likely as ε can take the new site's power below zero."""
+        problem = self._problem(probe.step, probe.rung)
+        factor = problem.setup.errors.factor
+        own = factor[len(problem.setup.plant.kw) - 1]
+        errors = -self._quantile * factor @ own / max(float(np.linalg.norm(own)), 1e-300)
+        return bool(problem.available(errors[None])[0][0, -1] < 0)
+
     def _problem(self, step: int, rung: int) -> StepProblem:
         return self.placed.problem(step, self.ladder.kw(rung))
 

@@ -18,7 +18,7 @@ from powerflow_adapters.hosting.screen import Screen
 from powerflow_adapters.hosting.standard import Standard
 from powerflow_adapters.hosting.walk import Edge, Walk
 from powerflow_adapters.opf.grid import Array
-from powerflow_adapters.results.capacities import Capacity
+from powerflow_adapters.results.capacities import OVERLOADED, Capacity
 
 RESTLESS = (
     "Regulators or capacitors do not come to rest at some ratings. Those were judged at the "
@@ -32,7 +32,10 @@ OVERSTATED = (
     "The risk is well under eps at the reported rating, but no larger one could be confirmed. "
     "The capacity may be more than 2 % too low."
 )
-OVERLOADED = "Overloaded at some steps with every site off, and only kept from getting worse: {}."
+BELOW_ZERO = (
+    "At the step that decides, a large error takes the new site's power below zero, where it acts "
+    "as a load. The capacity may be too low."
+)
 
 # In deviations: what the interval of a confirmed risk needs, and what is too little to search for.
 _ALLOWANCE, _WORTH_A_SEARCH = 0.012, 0.06
@@ -101,7 +104,7 @@ class Search:
                 confirmed = self._answer(prober, bus, edge, risk.value)
                 slack = self._ease(standard, safe, risk) if edge else 0.0
                 beyond = edge.unsafe if edge and not edge.unsafe.diverged else safe
-                if standard.excuses(safe.step) and beyond.positions != safe.positions:
+                if beyond.positions != safe.positions:
                     slack = max(slack, self._ease(standard, beyond, prober.risk(beyond)))
                 if slack <= _WORTH_A_SEARCH:
                     break
@@ -230,6 +233,8 @@ class Search:
             element, nodes = setup.limits.elements[row], len(setup.voltage.elements)
             is_flow = row >= nodes * len(setup.voltage.sides)
             kind = "loading" if is_flow else "overvoltage" if row < nodes else "undervoltage"
+        if kind == "undervoltage" and prober.goes_negative(unsafe):
+            warnings += (BELOW_ZERO,)
         status = "limited" if unsafe.rung else "unsafe"
         time = self._question.timeline.labels[unsafe.step]
         return Capacity(bus, kw, status, kind, element, time, risk, warnings)

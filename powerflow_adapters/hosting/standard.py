@@ -35,10 +35,6 @@ class Standard:
         rung, _ = self._excused.get(_place(probe), (probe.rung, distance))
         self._excused[_place(probe)] = min(rung, probe.rung), distance
 
-    def excuses(self, step: int) -> bool:
-        """Whether some probes of this step were found to overstate."""
-        return any(step == own for own, _ in self._excused)
-
 
 def _place(probe: Probe) -> _Place:
     return probe.step, tuple(probe.positions.values())

@@ -4,7 +4,7 @@ from pathlib import PureWindowsPath
 
 from powerflow_adapters.report.assumptions import limits
 from powerflow_adapters.report.terminal import printable, table, wrapped
-from powerflow_adapters.results.capacities import COLUMNS, TABLE, Capacities, Capacity
+from powerflow_adapters.results.capacities import COLUMNS, OVERLOADED, TABLE, Capacities, Capacity
 from powerflow_adapters.results.formats import counted, percent, short
 
 _MOST_ROWS = 20
@@ -41,9 +41,13 @@ def meaning(found: Capacities) -> str:
             f"At {first.time} the risk is already {percent(first.risk)}, and {eps} is allowed. "
             f"The cause is: {first.limit.partition(': ')[2]}. So every bus gets 0."
         )
+    apart = ""
+    if any(OVERLOADED.partition("{}")[0] in text for text in found.warnings):
+        apart = ", apart from an overload that is there with every site off"
     return (
         "Each figure is the rating of one more site at that bus alone, so the figures do not add "
-        f"up. Up to it, with nothing curtailed, no step has a risk above {eps} of breaking a limit."
+        f"up. Up to it, with nothing curtailed, no step has a risk above {eps} of breaking a "
+        f"limit{apart}."
     )
 
 

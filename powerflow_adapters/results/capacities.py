@@ -19,6 +19,7 @@ from powerflow_adapters.results.storage import (
 FORMAT = 1
 TABLE, SUMMARY, REPORT = "hosting.csv", "hosting.json", "hosting.html"
 COLUMNS = ("bus", "kw", "limit", "time")
+OVERLOADED = "Overloaded at some steps with every site off, and only kept from getting worse: {}."
 
 
 class Capacity(NamedTuple):

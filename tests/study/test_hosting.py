@@ -15,6 +15,7 @@ from powerflow_adapters.hosting.probe import Probe
 from powerflow_adapters.hosting.search import Search
 from powerflow_adapters.hosting.standard import Standard
 from powerflow_adapters.run import workers
+from tests.study.street import Street
 
 QUANTILE = stats.norm.isf(0.01)
 DAY = pd.DataFrame(
@@ -177,6 +178,20 @@ def test_a_probe_that_overstates_excuses_no_other_step_tap_or_lower_rating():
     assert standard.keeps(replace(probe, rung=101))
     for other in ({"step": 1}, {"positions": {"tap": -1}}, {"rung": 99}):
         assert not standard.keeps(replace(probe, **other))
+
+
+def test_power_below_zero_is_named_where_it_decides():
+    errors = {"relative_std": 0.3, "relative_to": "rating"}
+    for sun, is_named in ((0.1, True), (0.9, False)):
+        study = pfa.Study(Lines(), DAY.iloc[1:2].assign(pv=sun), v_min=0.97, uncertainty=errors)
+        assert ("below zero" in "".join(study.hosting(["a"]).warnings)) == is_named
+
+
+@pytest.mark.parametrize(("cable_kva", "is_overloaded"), [(250, True), (400, False)])
+def test_the_promise_excepts_an_overload_by_the_load(cable_kva, is_overloaded):
+    street = Street(cable_kva=cable_kva)
+    page = pfa.Study(street, DAY).hosting([street.nodes[-1]]).report()
+    assert ("apart from an overload" in page) == is_overloaded
 
 
 def test_a_feeder_that_is_unsafe_at_night_hosts_nothing():
