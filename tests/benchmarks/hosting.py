@@ -53,11 +53,11 @@ def whole(label, folder, keys, target, *flags):
     return table, run.cpu_seconds / len(table)
 
 
-def beside(label, path, row, step, seconds, v_max):
+def beside(label, path, row, step, seconds, v_max, stride):
     engine, start = OpenDSS(path, [row.name], v_max), time.process_time()
-    sampled = BySampling(engine, [step]).capacity(1.1 * row.kw, scan=55, rtol=5e-3)
+    sampled = BySampling(engine, [step]).capacity(3 * row.kw, scan=150, rtol=5e-3)
     theirs = time.process_time() - start
-    exact = Bisection(engine, [step]).capacity(1.1 * row.kw, scan=110)
+    exact = Bisection(engine, [step]).capacity(1.1 * row.kw, scan=round(1.1 / stride))
     print(
         f"| {label} | {row.name} | {row.kw:,.0f} | {seconds:.1f} | {sampled.kw:,.0f} "
         f"| {theirs:.1f} | {exact.kw:,.0f} |",
@@ -80,10 +80,9 @@ def main(folder):
     days = pd.read_csv(feeders.AUGUST_2012, index_col="time", parse_dates=True)
     for bus in ("13", "61", "101", "114"):
         row = small.loc[bus]
-        beside(
-            "IEEE-123", IEEE_123, row, tuple(days.loc[row.time, ["pv", "load"]]), each_small, 1.05
-        )
-    beside("8500 nodes", IEEE_8500, large.loc["m1009763"], NOON, each_large, 1.08)
+        step = tuple(days.loc[row.time, ["pv", "load"]])
+        beside("IEEE-123", IEEE_123, row, step, each_small, 1.05, stride=0.001)
+    beside("8500 nodes", IEEE_8500, large.loc["m1009763"], NOON, each_large, 1.08, stride=0.01)
 
 
 if __name__ == "__main__":
