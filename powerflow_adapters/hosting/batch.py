@@ -66,9 +66,24 @@ class Batch:
             return self._feeder.injections(*at, None)
         return Injections(self._feeder.buses, at.power_kva, at.load[:, 0], self._factors[draws])
 
-    def spread(self, rows: Linear, direction: Array) -> Array:
-        """Each row's deviation at each step, less the part that lies along `direction`."""
-        errors, by_error, scales = self.setup.errors, rows.per_kw, self.per_error
+    def spread(self, rows: Linear, direction: Array, at: Array) -> Array:
+        """Each row's deviation at each step, less the part that lies along `direction`.
+
+        Where inverters hold sites back at the errors `at`, the other errors decide by themselves.
+        """
+        plant, scales = self.setup.plant, [self.per_error]
+        if len(direction) > 1:
+            kw = np.maximum(self._expected + self.per_error * at[: len(plant.kw)], 0)
+            clipped = plant.output(plant.offer(plant.idle, kw)).real < (1 - 1e-9) * kw
+            if clipped.any():
+                scales.append(self.per_error * ~clipped)
+            if len(plant.followers):
+                scales.append(self.per_error * ~clipped)
+                scales[-1][:, plant.followers] = 0
+        return np.asarray(np.max([self._spread(rows, direction, own) for own in scales], axis=0))
+
+    def _spread(self, rows: Linear, direction: Array, scales: Array) -> Array:
+        errors, by_error = self.setup.errors, rows.per_kw
         if errors.loads:
             by_error, scales = np.hstack([by_error, rows.per_load]), np.hstack([scales, self.load])
         along = (scales * (errors.factor @ direction)) @ by_error.T

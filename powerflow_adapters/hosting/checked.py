@@ -20,6 +20,8 @@ class CheckedSearch:
 
     def without_new_site(self) -> Capacity | None:
         """What every bus gets if some step is unsafe as the feeder is."""
+        if self._quick is not None and self._quick.without_new_site() is None:
+            return None
         return self._direct.without_new_site()
 
     def capacity(self, bus: str) -> Capacity:

@@ -6,11 +6,12 @@ sense are interpolated. Stretches of ratings that might fail are cut finer, and 
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr
 
+from powerflow_adapters.backends.control_rules import SettlesBatches
 from powerflow_adapters.hosting.batch import ENTRIES_AT_ONCE, Batch
 from powerflow_adapters.hosting.cells import (
     CELLS,
@@ -75,6 +76,7 @@ class Screen:
         self._risk = float(ndtr(-distance))
         self._bottom = self._end(base, base.at(lead, 0))
         self._kept: dict[bytes, tuple[Array, Array]] = {}
+        self._at_rest: dict[bytes, Array] = {}
 
     def suspects(
         self,
@@ -97,16 +99,42 @@ class Screen:
             return
         bulges, ladder = self._bulges(end), prober.ladder
         doubt = self._doubt(end, bulges)
-        between = seen() if doubt is None else None
         for first in range(0, len(steps), self._size):
             some = steps[first : first + self._size]
             rows, sensed = self._spans(end, some, bulges)
+            # The lead step proves nothing for the others, where a flow may turn round sooner.
+            truth = [self._settled(one, some) for one in (self._bottom, end)]
+            between = None
+            if doubt is None:
+                between = np.vstack([seen(), *truth])
+            else:
+                at_ends = zip((sensed.bottom, sensed.bottom + sensed.rise), truth, strict=True)
+                rises = [moves.on_the_way(_missed(moves, one, doubt, own)) for one, own in at_ends]
+                rows = rows._replace(bottom=rows.bottom + np.maximum(*rises))
             cells = Cells(moves, rows, sensed, (self._bottom.probe, top), doubt, between)
             for start, band in cells.bands():
                 if ladder.rung(start / CELLS * ladder.kw(top.rung)) >= ceiling():
                     break
                 for near in self._narrowed(end, some, cells, band, ceiling):
                     yield from sorted(stretches(prober, some, top.rung, near))
+
+    def _settled(self, end: _End, steps: Indices) -> Array:
+        """Where the controls really go at each step."""
+        key, prober, moves = steps.tobytes(), end.prober, self._moves
+        if end is self._bottom and key in self._at_rest:
+            return self._at_rest[key]
+        placed, rung = prober.placed, end.probe.rung
+        start = moves.vector(placed.feeder.file_positions)
+        found = np.full((len(steps), len(start)), np.nan)
+        found[steps == end.probe.step] = moves.vector(end.probe.positions)
+        if np.isnan(found).any() and Sieve.suits(placed):
+            point = Batch(placed, steps, prober.ladder.kw(rung)).at_forecast(end.seen)
+            found = cast(SettlesBatches, placed.feeder.backend).settled(point, start)
+        for place in np.flatnonzero(np.isnan(found).any(axis=1)):
+            found[place] = moves.vector(prober.settled(int(steps[place]), rung)[0])
+        if end is self._bottom:
+            self._at_rest[key] = found
+        return found
 
     def _narrowed(
         self, end: _End, steps: Indices, cells: Cells, band: Near, ceiling: Callable[[], float]
@@ -148,12 +176,13 @@ class Screen:
             return [Sieve(placed, top, np.outer(way, factor)) for way in ways]
         ends = (Batch(placed, steps, 0), self._bottom), (top, end)
         spreads = [
-            self._per_spread * batch.spread(one.rows, self._direction) for batch, one in ends
+            self._per_spread * batch.spread(one.rows, self._direction, self._errors)
+            for batch, one in ends
         ]
         return [Sieve(placed, top, self._errors[None], spreads)]
 
     def _end(self, prober: Prober, probe: Probe) -> _End | None:
-        """The slopes are those before clipping and curves, which only narrow the spread."""
+        """The slopes are those before clipping and curves."""
         problem = prober.placed.problem(self._lead, prober.ladder.kw(probe.rung))
         prober.placed.feeder.move_controls(probe.positions)
         (available, load), plant = problem.available(self._errors[None]), problem.setup.plant
@@ -176,7 +205,7 @@ class Screen:
         at, readings = batch.flow(self._errors, end.seen)
         positions = moves.vector(end.probe.positions)
         rows = batch.setup.limits.excess(readings, at) - positions @ moves.effects
-        rows += self._per_spread * batch.spread(end.rows, self._direction)
+        rows += self._per_spread * batch.spread(end.rows, self._direction, self._errors)
         sensed = np.zeros((len(steps), 0))
         if moves.rules:
             sensed = moves.at_start(moves.sensed(batch.at_forecast(end.seen)), positions)
@@ -220,7 +249,12 @@ class Screen:
         at_start = moves.sensed(problem.point(problem.setup.plant.idle))
         missed = np.abs(at_start - lead[1].bottom - lead[1].rise)
         for doubt in missed + np.outer(_DOUBTS, moves.rules.pu):
-            tried = predictions(moves, sensed, doubt)
-            if np.all((tried.min(axis=0) <= truth) & (truth <= tried.max(axis=0))):
+            if not _missed(moves, sensed, doubt, truth).any():
                 return doubt
         return None
+
+
+def _missed(moves: Moves, sensed: Array, doubt: Array, truth: Array) -> Array:
+    """By how many steps each true position lies outside those predicted."""
+    tried = predictions(moves, sensed, doubt)
+    return np.asarray(truth - truth.clip(tried.min(axis=0), tried.max(axis=0)))

@@ -212,7 +212,7 @@ class Search:
     def _answer(self, prober: Prober, bus: str, edge: Edge | None, risk: float) -> Capacity:
         rung = edge.safe.rung if edge else self._ladder.top
         safe = edge.safe if edge else self._riskiest_at_the_top(prober)
-        if self._judge:
+        if self._judge and bus:
             cast(HasControls, self._judge.backend).set_positions(
                 prober.placed.feeder.file_positions
             )

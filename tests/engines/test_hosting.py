@@ -1,5 +1,7 @@
 """Hosting capacities beside a bisection in the engine itself."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -188,3 +190,15 @@ def test_many_steps_are_sieved_without_losing_a_tooth(shared):
     days = pd.read_csv(feeders.AUGUST_2012, index_col="time", parse_dates=True)
     step = tuple(days.loc["2012-08-04 13:10", ["pv", "load"]])
     assert agrees(found.kw, Bisection(OpenDSS(path, ["101"]), [step]).capacity(4100, scan=250))
+
+
+def test_a_current_is_not_linear_in_the_step_of_its_capacitor():
+    # At the sunniest step the bank opens. Under a light load its own current keeps it closed.
+    path, (sun, load) = Path(__file__).with_name("switched_by_current.dss"), (0.781, 0.381)
+    keys = {"v_max": 1.055, "eps": 0.05, "uncertainty": {"relative_std": 0.03}}
+    kw = hosting(path, [(0.953, 0.98), (sun, load)], "b", {"d": 405}, **keys).kw
+    engine = OpenDSS(path, ["d", "b"], v_max=1.055)
+    for share, holds in ((1, True), (1.03, False)):
+        forecast = sun * np.array([405, share * kw])
+        engine.settle(forecast, load)
+        assert (engine.excess(forecast * (1 + 0.03 * 1.55), load) <= 0) == holds

@@ -128,6 +128,37 @@ def test_a_clipped_site_is_limited_by_less_sun_at_another():
     assert_just_under(row.kw, brentq(margin, 0, 1e3))
 
 
+def test_beside_a_clipped_site_the_other_error_decides_at_every_step():
+    # The new site always clips, and the less sunny step has less load.
+    day = DAY.iloc[1:3].assign(pv=[0.95, 0.93], load=[0.5, 0.43])
+    keys = {"uncertainty": {"relative_std": 0.1, "correlation": 0}, "hosting": {"kva_per_kw": 0.6}}
+    row = row_of([{"bus": "a", "kw": 340}], day, **keys)
+    assert_just_under(row.kw, (586 - 0.93 * 340 * (1 + 0.1 * QUANTILE)) / 0.6)
+
+
+class Reversing(Lines):
+    """Its regulator runs to the end of its range once the flow turns round."""
+
+    tap = 0.0
+
+    def voltages(self, injections):
+        return super().voltages(injections) + self.tap / 160
+
+    def positions(self):
+        return {"tap": self.tap}
+
+    def set_positions(self, positions):
+        self.tap = positions["tap"]
+
+    def settle(self, point):
+        self.tap = 16.0 * (point.power_kva.real.sum() > 1000 * point.load_scale[0])
+        return True
+
+
+def test_a_control_may_go_further_at_another_step_than_at_the_sunniest():
+    assert_just_under(row_of(day=DAY.iloc[[1, 3]], feeder=Reversing()).kw, 1000 * 0.1 / 0.5)
+
+
 class Arch:
     """As beside a site that absorbs: the voltage peaks at 1.045 pu with 500 kW, and then falls."""
 
