@@ -101,6 +101,10 @@ class Search:
                     fitting = min(self._fitting(safe, risk), self._quantile + 1)
                     standard = Standard(max(standard.distance, fitting) + _ALLOWANCE * 2**round_)
                     continue
+                # What was excused at a lower rating may have become a true risk since.
+                others = (p for p in standard.let_through(prober, safe.rung) if p is not safe)
+                if any(prober.risk(probe).high > eps for probe in others):
+                    break
                 confirmed = self._answer(prober, bus, edge, risk.value)
                 slack = self._ease(standard, safe, risk) if edge else 0.0
                 beyond = edge.unsafe if edge and not edge.unsafe.diverged else safe

@@ -1,6 +1,6 @@
 """The distance that probes must keep, as corrected by the risks that were confirmed."""
 
-from powerflow_adapters.hosting.probe import Probe
+from powerflow_adapters.hosting.probe import Probe, Prober
 from powerflow_adapters.opf.grid import Array
 
 _Place = tuple[int, tuple[float, ...]]
@@ -34,6 +34,15 @@ class Standard:
         """Ask only this much from the probe's rating on."""
         rung, _ = self._excused.get(_place(probe), (probe.rung, distance))
         self._excused[_place(probe)] = min(rung, probe.rung), distance
+
+    def let_through(self, prober: Prober, rung: int) -> list[Probe]:
+        """At each place, the highest probe up to this rung, if it passes only by an excuse."""
+        for step, _ in self._excused:
+            prober.at(step, rung)
+        made = sorted(prober.made.values(), key=lambda probe: probe.rung)
+        highest = {_place(probe): probe for probe in made if probe.rung <= rung}
+        excused = (probe for place, probe in highest.items() if place in self._excused)
+        return [probe for probe in excused if not probe.keeps(self.distance)]
 
 
 def _place(probe: Probe) -> _Place:

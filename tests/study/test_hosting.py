@@ -136,6 +136,13 @@ def test_beside_a_clipped_site_the_other_error_decides_at_every_step():
     assert_just_under(row.kw, (586 - 0.93 * 340 * (1 + 0.1 * QUANTILE)) / 0.6)
 
 
+def test_clipping_that_keeps_a_step_safe_ends_where_the_clipped_power_breaks_the_limit():
+    # The second step clips just beyond its quantile, and the third has a slightly higher limit.
+    day = DAY.iloc[1:].assign(pv=[0.95, 0.47, 0.46], load=[0.9, 0.15, 0.16])
+    row = row_of(day=day, uncertainty={"relative_std": 0.3}, hosting={"kva_per_kw": 0.8})
+    assert_just_under(row.kw, 530 / 0.47 / (1 + 0.3 * QUANTILE))
+
+
 class Reversing(Lines):
     """Its regulator runs to the end of its range once the flow turns round."""
 
