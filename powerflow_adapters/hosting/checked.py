@@ -1,6 +1,7 @@
 """Search on a backend's quick replica, and let the backend itself check each answer."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -20,22 +21,31 @@ class CheckedSearch:
 
     def without_new_site(self) -> Capacity | None:
         """What every bus gets if some step is unsafe as the feeder is."""
-        if self._quick is not None and self._quick.without_new_site() is None:
-            return None
+        with self._restored():
+            if self._quick is not None and self._quick.without_new_site() is None:
+                return None
         return self._direct.without_new_site()
 
     def capacity(self, bus: str) -> Capacity:
         """At a feeder that is safe without the new site."""
-        if self._quick is None:
-            return self._direct.capacity(bus)
-        backend = cast(HasControls, self._question.backend)
-        start = backend.positions()
-        try:
-            with suppress(Disagreement):
+        with self._restored(), suppress(Disagreement):
+            if self._quick is not None:
                 return self._quick.capacity(bus)
-        finally:
-            backend.set_positions(start)
         return self._direct.capacity(bus)
+
+    @contextmanager
+    def _restored(self) -> Iterator[None]:
+        """A replica moves its backend's controls, and workers start from where those stand."""
+        backend = self._question.backend
+        if not isinstance(backend, HasReplica):
+            yield
+            return
+        controls = cast(HasControls, backend)
+        start = controls.positions()
+        try:
+            yield
+        finally:
+            controls.set_positions(start)
 
     @cached_property
     def _quick(self) -> Search | None:

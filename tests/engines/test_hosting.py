@@ -202,3 +202,10 @@ def test_a_current_is_not_linear_in_the_step_of_its_capacitor():
         forecast = sun * np.array([405, share * kw])
         engine.settle(forecast, load)
         assert (engine.excess(forecast * (1 + 0.03 * 1.55), load) <= 0) == holds
+
+
+def test_the_backend_keeps_its_positions_since_workers_start_from_them(shared):
+    feeder = pfa.load_feeder(shared / "data/feeders/ieee123/IEEE123Master.dss")
+    before = dict(feeder.positions())
+    hosting(feeder, STEPS, "61")
+    assert feeder.positions() == before
