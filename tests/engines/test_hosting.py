@@ -204,8 +204,9 @@ def test_a_current_is_not_linear_in_the_step_of_its_capacitor():
         assert (engine.excess(forecast * (1 + 0.03 * 1.55), load) <= 0) == holds
 
 
-def test_the_backend_keeps_its_positions_since_workers_start_from_them(shared):
-    feeder = pfa.load_feeder(shared / "data/feeders/ieee123/IEEE123Master.dss")
-    before = dict(feeder.positions())
-    hosting(feeder, STEPS, "61")
-    assert feeder.positions() == before
+def test_workers_start_from_the_positions_in_the_file(shared):
+    path = shared / "data/feeders/ieee123/IEEE123Master.dss"
+    one, two = (
+        pfa.Study(path, "august-2012").hosting(["61", "114"], jobs=jobs).table for jobs in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one, two)
